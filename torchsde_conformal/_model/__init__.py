@@ -1,0 +1,1 @@
+"""The user's model, and its translation into a force field and three linear maps."""

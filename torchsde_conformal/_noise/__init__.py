@@ -1,0 +1,1 @@
+"""Brownian increments as pure functions of a seed and a position."""

@@ -1,0 +1,54 @@
+"""Normal numbers by position, from SplitMix64 (Steele, Lea and Flood, 2014) and Box-Muller.
+
+torch has no unsigned 64-bit arithmetic, so words are int64: sums and products wrap alike.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def _signed(word: int) -> int:
+    return (word + 2**63) % 2**64 - 2**63
+
+
+_GAMMA = _signed(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = _signed(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = _signed(0x94D049BB133111EB)
+
+
+def splitmix64(seed: Tensor, index: Tensor) -> Tensor:
+    """Output number `index`, counted from 0, of the generator that starts at `seed`."""
+    z = seed + (index + 1) * _GAMMA
+    z = z.bitwise_xor_(_shift_right(z, 30)).mul_(_FIRST_MULTIPLIER)
+    z = z.bitwise_xor_(_shift_right(z, 27)).mul_(_SECOND_MULTIPLIER)
+    return z.bitwise_xor_(_shift_right(z, 31))
+
+
+def draw_seed() -> int:
+    """A seed from torch's global generator, so that `torch.manual_seed` fixes it."""
+    return int(torch.randint(2**63 - 1, (), device="cpu"))
+
+
+def stream_seeds(seed: int, size: tuple[int, int], first_path: int, device: torch.device) -> Tensor:
+    """One generator for each path and channel: `seed` seeds the paths, which seed the channels."""
+    paths = torch.arange(first_path, first_path + size[0], device=device)
+    path_seeds = splitmix64(torch.tensor(_signed(seed), device=device), paths)
+    return splitmix64(path_seeds[:, None], torch.arange(size[1], device=device))
+
+
+def normal_pair(
+    seeds: Tensor, cells: Tensor, dtype: torch.dtype, *, both: bool
+) -> tuple[Tensor, Tensor | None]:
+    """Two independent standard normals for each cell and stream, `(cells, batch, m)` each."""
+    cells = cells[:, None, None]
+    uniform = (_shift_right(splitmix64(seeds, 2 * cells), 11).to(dtype) + 0.5) * 2.0**-53
+    radius = (-2 * uniform.log()).sqrt()
+    angle = splitmix64(seeds, 2 * cells + 1).to(dtype) * (math.pi * 2.0**-63)
+    return radius * angle.cos(), radius * angle.sin() if both else None
+
+
+def _shift_right(z: Tensor, bits: int) -> Tensor:
+    # `>>` copies the sign bit in; the mask clears it again.
+    return (z >> bits).bitwise_and_(2 ** (64 - bits) - 1)

@@ -1,0 +1,70 @@
+"""Matrix functions for linear SDEs. All are differentiable, also at repeated eigenvalues."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_RANK_TOLERANCE = 1e-6
+_ROOT_ITERATIONS = 60
+
+
+def linear_flow(drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+    """`exp(drift)`, and the covariance of `dx = drift x dt + dB` after unit time.
+
+    `diffusion` is the covariance of `B(1)`. Leading axes are batch axes.
+    """
+    # Van Loan's block exponential holds exp(-drift), which overflows at high friction. So take
+    # it over a short time, and double that.
+    norm = torch.linalg.matrix_norm(drift.detach(), ord=1).max().item()
+    doublings = math.ceil(math.log2(max(norm, 1)))
+    size = diffusion.detach().abs().amax((-2, -1), keepdim=True)
+    size = torch.where(size > 0, size, 1)
+    n = drift.shape[-1]
+    top = torch.cat([drift, diffusion / size], dim=-1)
+    bottom = torch.cat([torch.zeros_like(drift), -drift.mT], dim=-1)
+    blocks = _exp(torch.cat([top, bottom], dim=-2) / 2**doublings)
+    flow = blocks[..., :n, :n]
+    covariance = blocks[..., :n, n:] @ flow.mT
+    for _ in range(doublings):
+        flow, covariance = flow @ flow, covariance + flow @ covariance @ flow.mT
+    return flow, size * (covariance + covariance.mT) / 2
+
+
+def matrix_phi_functions(Z: Tensor) -> tuple[Tensor, ...]:
+    """`∫₀¹ exp(-Z (1 - s)) sᵏ/k! ds` for k = 0, 1, 2."""
+    d = len(Z)
+    chain = torch.diag(Z.new_ones(3 * d), d) - torch.nn.functional.pad(Z, (0, 3 * d, 0, 3 * d))
+    return _exp(chain)[:d, d:].split(d, dim=1)
+
+
+def enlarge(factor: Tensor, covariance: Tensor) -> Tensor:
+    """Stretch `factor`, without rotating it, until `factor factorᵀ = covariance` on its range."""
+    variances = covariance.diagonal().detach()
+    units = torch.where(variances > 0, variances, 1).sqrt()[:, None]
+    scaled = factor / units
+    inverse = torch.linalg.pinv(scaled, rtol=_RANK_TOLERANCE)
+    excess = inverse @ (covariance / (units * units.T) - scaled @ scaled.T) @ inverse.T
+    identity = torch.eye(len(excess), dtype=excess.dtype, device=excess.device)
+    return factor @ _symmetric_root(identity + excess, identity)
+
+
+def _symmetric_root(matrix: Tensor, identity: Tensor) -> Tensor:
+    """The iteration of Denman and Beavers, continued until its derivatives have settled too."""
+    root, inverse_root, settled = matrix, identity, 0
+    for _ in range(_ROOT_ITERATIONS):
+        previous = root
+        root, inverse_root = (
+            (root + inverse_root.inverse()) / 2,
+            (inverse_root + root.inverse()) / 2,
+        )
+        settled += bool((root - previous).abs().max() <= 1e-8 * root.abs().max())
+        if settled == 2:
+            break
+    return root
+
+
+def _exp(matrix: Tensor) -> Tensor:
+    # For one small matrix torch picks a short polynomial that is good to 1e-10 only; for a
+    # batch it always takes its longest.
+    return torch.linalg.matrix_exp(torch.stack([matrix, matrix]))[0]

@@ -1,0 +1,1 @@
+"""All contact with torchsde's private names."""

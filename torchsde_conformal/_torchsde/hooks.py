@@ -1,0 +1,103 @@
+"""Adding our methods to torchsde, which has no registry.
+
+`sdeint` and `sdeint_adjoint` look up the names below on every call, so replacing them also reaches
+a function that was imported earlier. Each hook passes any other call on unchanged.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from .._model.sde import LangevinSDE
+from .._schemes import SCHEMES
+from . import internals
+from .contract import Call, check_call, check_for_torchsde_method
+from .solver import SOLVERS, LangevinSolver
+
+_ORIGINAL = "_before_torchsde_conformal"
+
+
+def register() -> None:
+    """Install the hooks. A second call replaces those of the first."""
+    for name in SCHEMES:
+        setattr(internals.settings.METHODS, name, name)
+    _hook(internals.sdeint, "check_contract", _check_contract)
+    _hook(internals.methods, "select", _select)
+    _hook(internals.adjoint, "_select_default_adjoint_method", _select_adjoint_method)
+    _hook(internals.adjoint._SdeintAdjointMethod, "apply", _apply_adjoint)
+
+
+def _hook(owner: Any, name: str, hook: Callable[..., Any]) -> None:
+    current = getattr(owner, name)
+    original = getattr(current, _ORIGINAL, current)
+    replacement = functools.update_wrapper(functools.partial(hook, original), original)
+    setattr(replacement, _ORIGINAL, original)
+    setattr(owner, name, replacement)
+
+
+def _is_ours(method: Any) -> bool:
+    return isinstance(method, str) and method in SCHEMES
+
+
+def _check_contract(
+    original: Callable[..., Any],
+    sde: Any,
+    y0: Any,
+    ts: Any,
+    bm: Any,
+    method: Any,
+    adaptive: bool,
+    options: Any,
+    names: Any,
+    logqp: bool,
+) -> tuple[Any, ...]:
+    if _is_ours(method):
+        call = check_call(SCHEMES[method], sde, y0, ts, bm, adaptive, options, names, logqp)
+        return call, y0, call.ts, bm, method, options
+    if not isinstance(sde, LangevinSDE) or names or logqp:
+        return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+    shapes = check_for_torchsde_method(sde, y0, ts)
+    _, *checked = original(shapes, y0, ts, bm, method, adaptive, options, names, logqp)
+    return internals.ForwardSDE(sde), *checked
+
+
+def _select(original: Callable[..., Any], method: Any, sde_type: str) -> Any:
+    return SOLVERS[method] if _is_ours(method) else original(method, sde_type)
+
+
+def _select_adjoint_method(
+    original: Callable[..., Any], sde: Any, method: str, adjoint_method: str | None
+) -> str:
+    if isinstance(sde, Call):
+        if adjoint_method not in (None, method):
+            raise ValueError(
+                f"{method} replays its own steps for an exact gradient, and would not use "
+                f"`adjoint_method={adjoint_method!r}`. Leave it out."
+            )
+        return method
+    if _is_ours(adjoint_method):
+        raise ValueError(
+            f"`adjoint_method={adjoint_method!r}` cannot solve the adjoint equation of "
+            f"method={method!r}. Pass it as `method`, and leave `adjoint_method` out."
+        )
+    return original(sde, method, adjoint_method)
+
+
+def _apply_adjoint(original: Callable[..., Any], *args: Any) -> Any:
+    solver = args[4]
+    if not isinstance(solver, LangevinSolver):
+        return original(*args)
+    adaptive, rtol, atol, _, options, extras, y0, *tensors = args[7:]
+    settings = {
+        "adjoint_adaptive": (adaptive, False),
+        "adjoint_rtol": (rtol, 1e-5),
+        "adjoint_atol": (atol, 1e-4),
+        "adjoint_options": (options, {}),
+    }
+    for name, (value, default) in settings.items():
+        if value != default:
+            raise ValueError(
+                f"{solver.scheme.name} replays its own steps for an exact gradient, and would not "
+                f"use `{name}={value!r}`. Leave it out."
+            )
+    return (solver.integrate_for_adjoint(y0, tensors[:extras], tensors[extras:]),)
