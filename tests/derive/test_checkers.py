@@ -122,6 +122,24 @@ def test_implicit_midpoint_is_symplectic_but_not_conformal(friction, potential):
     assert is_conformal_symplectic(step) == (friction == 0)
 
 
+def test_structure_is_checked_away_from_the_kinks_of_a_potential():
+    system = LangevinSystem(potential=lambda q: abs(q[0]) ** 3)
+    assert is_conformal_symplectic(named_scheme(system, "conformal2"))
+
+
+def test_oscillator_scheme_as_published_lacks_a_factor():
+    a = sp.Symbol("a", positive=True)
+    system = LangevinSystem(potential=lambda q: a * q[0] ** 2 / 2, inverse_mass=a)
+
+    def order(force):
+        kick = (1 + v * h / 2) * (h * force - sigma * W)
+        stages = {x: sp.exp(-v * h) * (p - kick) - h**2 * a**2 * x / 2}
+        drift = h * (1 - v * h / 2) * sp.exp(v * h) * x + h / 2 * (h * a * q - sigma * W)
+        return weak_order(OneStepMap(system, q=q + a * drift, p=x, stages=stages))
+
+    assert (order(q), order(a * q)) == (0, 2)
+
+
 def test_exact_flow_reaches_any_order():
     free = LangevinSystem(potential=lambda q: 0, friction=0)
     step = OneStepMap(free, q=q + h * M * (p + sigma * (W / 2 + H)), p=p + sigma * W)

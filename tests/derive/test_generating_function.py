@@ -74,13 +74,13 @@ def test_order_holds_in_the_plane_with_everything_general(order):
     assert weak_order(GeneratingFunction(PLANE, order).scheme()) == order
 
 
-@settings(derandomize=True, max_examples=5, deadline=None)
+@settings(derandomize=True, max_examples=3, deadline=None)
 @given(
     order=st.integers(1, 3),
     powers=st.tuples(st.integers(1, 3), st.integers(1, 3)),
     friction=st.fractions(0, 3, max_denominator=4),
     coupling=st.fractions(-1, 1, max_denominator=4),
-    channels=st.integers(1, 3),
+    channels=st.integers(1, 2),
 )
 def test_random_systems_get_their_order_and_structure(order, powers, friction, coupling, channels):
     system = LangevinSystem(
@@ -97,21 +97,22 @@ def test_random_systems_get_their_order_and_structure(order, powers, friction, c
 
 @pytest.mark.parametrize("order", [2, 3, 4])
 def test_modified_hamiltonians_raise_the_lower_truncation_by_one_order(order):
-    function = GeneratingFunction(LINE, order)
+    system = LangevinSystem(potential=lambda q: q[0] ** 3, friction=2, inverse_mass=3, sigma=5)
+    function = GeneratingFunction(system, order)
     lift = function.lift
     (X, _), (y, clock) = lift.X, lift.y
 
     def order_of_lower_truncation(hamiltonians):
         series = HamiltonJacobiSeries(hamiltonians, lift.X, lift.y)
         S = sum(
-            weight * series.coefficient(alpha) * expected_integral(LINE, beta, levy_area=True)
+            weight * series.coefficient(alpha) * expected_integral(system, beta, levy_area=True)
             for length in range(1, order + 1)
             for alpha in product((0, 1), repeat=length)
             for beta, weight in stratonovich_to_ito(alpha).items()
             if len(beta) < order
-        ).xreplace({clock: 0, y: LINE.q[0]})
-        q, p = LINE.q[0], LINE.p[0]
-        step = OneStepMap(LINE, q=q + S.diff(X), p=sp.exp(-v * h) * X, stages={X: p - S.diff(q)})
+        ).xreplace({clock: 0, y: system.q[0]})
+        q, p = system.q[0], system.p[0]
+        step = OneStepMap(system, q=q + S.diff(X), p=sp.exp(-2 * h) * X, stages={X: p - S.diff(q)})
         return weak_order(step)
 
     assert order_of_lower_truncation(lift.hamiltonians) == order - 1

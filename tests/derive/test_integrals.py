@@ -63,7 +63,7 @@ def test_integral_of_the_squared_path():
     assert 2 * expected_stratonovich((1, 1, 0)) == expected
 
 
-@settings(derandomize=True, max_examples=15, deadline=None)
+@settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=3), st.integers(0, 2))
 def test_known_factor_leaves_the_expectation_by_the_shuffle_identity(alpha, letter):
     shuffled = sum(

@@ -113,9 +113,14 @@ class Ring:
 
     def vanishes(self, polynomial: Polynomial) -> bool:
         """Whether it is zero, given that variables such as √2, sin q and cos q obey identities."""
-        independent = (sp.Symbol, AppliedUndef, sp.Derivative)
-        if all(isinstance(variable, independent) for variable in self.variables(polynomial)):
+        variables = self.variables(polynomial)
+        tied = [x for x in variables if not isinstance(x, sp.Symbol | AppliedUndef | sp.Derivative)]
+        if not tied:
             return not polynomial
+        # Simplification is slow, so it only sees the coefficients of the free variables.
+        for variable in variables:
+            if not any(x.has(variable) for x in tied):
+                return all(map(self.vanishes, self.collect(polynomial, variable).values()))
         numerator = sp.expand(sp.numer(sp.together(self.to_sympy(polynomial))))
         return bool(sp.simplify(numerator) == 0)
 

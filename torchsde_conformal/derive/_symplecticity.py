@@ -43,7 +43,8 @@ def is_conformal_symplectic(step: OneStepMap) -> bool:
     evaluate = sp.lambdify(
         [system.h, constants, state, list(step.stages)],
         list(formulas),
-        "mpmath",
+        # A random point misses the kinks of a potential such as |q|³.
+        [{"DiracDelta": lambda *_: 0}, "mpmath"],
         cse=True,
         docstring_limit=0,
     )
