@@ -15,6 +15,7 @@ from .coefficients import NAMES, PerSample, as_linear, as_tensor, check_values, 
 from .field import Field
 from .linear import Linear
 from .modes import UserFunction, in_callers_modes, solver_modes
+from .probes import check_derivatives
 
 _ALTERNATIVE = {"kT": "sigma", "sigma": "kT", "mass": "inverse_mass", "inverse_mass": "mass"}
 # Coefficients are prepared in float64 on the CPU, because not every device has float64.
@@ -48,6 +49,8 @@ class LangevinSDE(torchsde.BaseSDE):
         hessian: A promise, `"diagonal"` or `"constant"`, that makes the implicit schemes cheaper.
         sde_type: `"stratonovich"` opens torchsde's Stratonovich solvers.
     """
+
+    _flat_potential: UserFunction | None = None  # one whose zero gradient has been checked
 
     def __init__(
         self,
@@ -126,9 +129,13 @@ class LangevinSDE(torchsde.BaseSDE):
         with solver_modes(y.device):
             q, p = (y.clone() if y.is_inference() else y).chunk(2, dim=-1)
             t = torch.as_tensor(t, dtype=getattr(t, "dtype", y.dtype), device=y.device).clone()
-            given = self._coefficients(y, like=y)
+            given, gradient = self._coefficients(y, like=y), field(t, q)
+            # Inside another SDE no check has run, and a cut-off potential would pass as flat.
+            if self._flat_potential is not self.potential and not gradient.any():
+                check_derivatives(field, t, q, needs_jacobian=False)
+                self.__dict__["_flat_potential"] = self.potential
             velocity = equation.inverse_mass(given)(p)
-            return torch.cat([velocity, -field(t, q) - given["friction"](p)], dim=-1)
+            return torch.cat([velocity, -gradient - given["friction"](p)], dim=-1)
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion as a dense `(batch, 2d, m)` tensor. Solvers use `g_prod` if they can."""

@@ -40,7 +40,7 @@ def matrix_phi_functions(Z: Tensor) -> tuple[Tensor, ...]:
 
 def enlarge(factor: Tensor, covariance: Tensor) -> Tensor:
     """Stretch `factor`, without rotating it, until `factor factorᵀ = covariance` on its range."""
-    variances = covariance.diagonal().detach()
+    variances = covariance.diagonal()
     units = torch.where(variances > 0, variances, 1).sqrt()[:, None]
     scaled = factor / units
     inverse = torch.linalg.pinv(scaled, rtol=_RANK_TOLERANCE)

@@ -81,7 +81,7 @@ class _Adjoint(torch.autograd.Function):
         run, (checkpoints, *inputs) = ctx.run, ctx.saved_tensors
         needed = (True, *ctx.needs_input_grad[3:])
         totals: list[Tensor | None] = [None] * len(inputs)
-        adjoint = torch.zeros_like(cotangents[0])
+        adjoint: Any = torch.zeros_like(cotangents[0])
         with solver_modes(cotangents.device):
             loop, held = _as_held_now(run, ctx.held, checkpoints[0])
             segments = zip(checkpoints, itertools.pairwise(run.boundaries), strict=True)

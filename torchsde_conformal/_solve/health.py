@@ -32,8 +32,7 @@ def check_damping(scheme: Scheme, equation: Equation, h: float) -> None:
     if friction * h >= limit * (1 - 1e-6):
         raise ValueError(f"{scheme.name} needs friction * dt < {limit:g}, got {found}. {fix}")
     warn(
-        f"{scheme.name} is inaccurate and barely stable above friction * dt = {safe:g}, got "
-        f"{found}. {fix}",
+        f"{scheme.name} is inaccurate above friction * dt = {safe:g}, got {found}. {fix}",
         StabilityWarning,
     )
 

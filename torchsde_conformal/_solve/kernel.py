@@ -1,5 +1,6 @@
 """Turning a function of tensors, autograd calls included, into compiled code."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,9 @@ from torch.fx import GraphModule
 from torch.fx.experimental.proxy_tensor import make_fx
 
 Kernel = Callable[..., Sequence[Tensor]]
+
+# Tracing patches torch globally, so only one thread may do it at a time.
+tracing_lock = threading.RLock()
 
 _INDUCTOR_OPTIONS = {
     # Together these halve the first compilation on a new machine: torch would otherwise build a

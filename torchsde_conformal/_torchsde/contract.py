@@ -159,6 +159,11 @@ def _check_brownian(scheme: Scheme, bm: Any, y0: Tensor, channels: int, adaptive
             'levy_area_approximation="none". Use a GridBrownian, or a BrownianInterval with '
             'levy_area_approximation="space-time".'
         )
+    if scheme.needs_area and isinstance(bm, torchsde.ReverseBrownian):
+        raise ValueError(
+            f"{scheme.name} needs the Lévy area of the path, but `bm` is a ReverseBrownian, which "
+            'hands on that of the forward path. Use method="conformal2" or "baoab".'
+        )
     if adaptive and isinstance(bm, GridBrownian):
         raise ValueError(
             "`adaptive=True` chooses times off any grid, but `bm` is a GridBrownian. Leave `bm` "

@@ -1,0 +1,28 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torchsde_conformal._schemes import SCHEMES
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+# The tests run side by side in processes, where threads only get in each other's way.
+torch.set_num_threads(1)
+torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=list(SCHEMES))
+def method(request):
+    return request.param
