@@ -1,0 +1,131 @@
+"""The checkpoint file: a NumPy archive of plain arrays and one JSON header.
+
+Format 1 is described in docs/studies.md, and every later version must go on reading it.
+"""
+
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .identity import Identity
+from .progress import Blocks, Progress
+from .spread import Spread
+
+_FORMAT, _VERSION = "torchsde-conformal checkpoint", 1
+
+
+class Checkpoint(NamedTuple):
+    identity: Identity
+    seed: int
+    chunk_steps: int
+    progress: Progress
+
+
+def checked_path(checkpoint: Any) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f'`checkpoint` must be a path, such as "run.npz", got {checkpoint!r}.')
+    # Resolved, so that replacing the file keeps a link to it, and a change of folder is harmless.
+    return Path(checkpoint).resolve()
+
+
+def save(path: Path, checkpoint: Checkpoint) -> None:
+    """Replace the file in one move, so that it is whole whenever the process dies."""
+    identity, progress = checkpoint.identity, checkpoint.progress
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "settings": identity.settings,
+        "probes": list(identity.probes),
+        "seed": checkpoint.seed,
+        "chunk_steps": checkpoint.chunk_steps,
+        "step": progress.step,
+        "samples": progress.spread.size,
+        "block_width": progress.blocks.width,
+        "curve_width": progress.curve.width,
+        "carried": len(progress.carried),
+    }
+    tensors = {
+        "probes": torch.stack(list(identity.probes.values())),
+        "state": progress.y,
+        "mean": progress.spread.mean,
+        "squares": progress.spread.squares,
+        "blocks": progress.blocks.sums,
+        "curve": progress.curve.sums,
+        **{f"carried_{index}": x for index, x in enumerate(progress.carried)},
+    }
+    arrays: dict[str, Any] = {name: x.numpy() for name, x in tensors.items()}
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: Path, identity: Identity, seed: int | None, steps: int) -> Checkpoint | None:
+    """The saved run, if there is one. Anything else in its place is refused."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"`checkpoint` must be a file in a folder that exists, got '{path}'.")
+    if not path.exists():
+        return None
+    saved = _read(path)
+    difference = identity.difference_from(saved.identity)
+    if difference is None and seed not in (None, saved.seed):
+        difference = f"`seed` was {saved.seed}, and is now {seed}"
+    if difference is not None:
+        raise _refusal(path, f"is from a different run: {difference}", "Restore that")
+    if saved.progress.step > steps:
+        reached = saved.progress.step * identity.settings["dt"]
+        raise _refusal(path, f"has already reached t={reached:g}", "Give a later `t1`")
+    return saved
+
+
+def _read(path: Path) -> Checkpoint:
+    with path.open("rb") as file:
+        try:
+            if member := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"{member} fails its checksum")
+            file.seek(0)
+            archive = np.load(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != _FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if (version := header["version"]) == _VERSION:
+                return _parse(header, archive)
+        except Exception as error:
+            reason = f"is damaged or is no checkpoint ({type(error).__name__}: {error})"
+            raise _refusal(path, reason, "Restore it from a copy") from error
+    reason = f"has format version {version!r}, but this release reads version {_VERSION}"
+    raise _refusal(path, reason, "Upgrade torchsde-conformal")
+
+
+def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
+    def tensor(name: str) -> torch.Tensor:
+        return torch.from_numpy(archive[name])
+
+    progress = Progress(
+        step=header["step"],
+        y=tensor("state"),
+        carried=tuple(tensor(f"carried_{index}") for index in range(header["carried"])),
+        spread=Spread(header["samples"], tensor("mean"), tensor("squares")),
+        blocks=Blocks(tensor("blocks"), header["block_width"]),
+        curve=Blocks(tensor("curve"), header["curve_width"]),
+    )
+    probes = dict(zip(header["probes"], tensor("probes"), strict=True))
+    identity = Identity(header["settings"], probes)
+    return Checkpoint(identity, header["seed"], header["chunk_steps"], progress)
+
+
+def _refusal(path: Path, reason: str, fix: str) -> ValueError:
+    return ValueError(
+        f"`checkpoint` '{path}' {reason}. It is left untouched. {fix}, or name another file to "
+        "start afresh."
+    )

@@ -1,0 +1,175 @@
+"""The result of `compare`."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from .axes import axes_grid, chosen_names
+from .order import fit_order
+from .table import aligned, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_STANDARD_ERRORS_TO_COUNT = 3
+_CSV_COLUMNS = (
+    "method", "observable", "dt", "error", "stderr", "order", "strong_error", "strong_order",
+    "force_evaluations", "seconds", "note",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Errors and costs of several methods. Tensors run along `dts`, with NaN where a run failed.
+
+    Attributes:
+        dts: The steps that were taken, in the order given.
+        error: `[method][observable]`, the weak error: estimate minus reference.
+        stderr: `[method][observable]`, the standard error of `error`.
+        strong_error: `[method]`, the root mean square distance from the fine run's final state.
+        force_evaluations: `[method]`, the steps times the calls of the potential or force in each.
+        seconds: `[method]`, the time for all paths, without making the noise.
+        notes: `[method]`, for each step size why it failed or what it was warned of, or `""`.
+        seed: The seed of the noise.
+    """
+
+    dts: Tensor
+    error: dict[str, dict[str, Tensor]]
+    stderr: dict[str, dict[str, Tensor]]
+    strong_error: dict[str, Tensor]
+    force_evaluations: dict[str, Tensor]
+    seconds: dict[str, Tensor]
+    notes: dict[str, list[str]]
+    seed: int
+    _heading: str
+    # Errors below these may be rounding alone.
+    _weak_floor: dict[str, float]
+    _strong_floor: float
+
+    @property
+    def order(self) -> dict[str, dict[str, float]]:
+        """`[method][observable]`, the weak order. NaN unless two errors stand above their noise."""
+        return {
+            method: {
+                name: fit_order(self.dts, error, self._is_resolved(method, name))
+                for name, error in errors.items()
+            }
+            for method, errors in self.error.items()
+        }
+
+    @property
+    def strong_order(self) -> dict[str, float]:
+        """`[method]`, the order fitted to `strong_error`."""
+        return {
+            method: fit_order(self.dts, error, error > self._strong_floor)
+            for method, error in self.strong_error.items()
+        }
+
+    def plot(
+        self, observable: str | None = None, *, against: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Plot the size of the weak error. A hollow triangle bounds an error that is lost in noise.
+
+        Args:
+            observable: Which to show. The default is all of them, or the first on a given `ax`.
+            against: `"dt"` or `"seconds"`. The default is both, or `"dt"` on a given `ax`.
+            ax: Where to draw. The default is a new figure.
+        """
+        if against not in (None, "dt", "seconds"):
+            raise ValueError(f'`against` must be "dt", "seconds" or None, got {against!r}.')
+        names = chosen_names(observable, list(self._weak_floor), ax)
+        abscissas = [against or "dt"] if against or ax is not None else ["dt", "seconds"]
+        figure, grid = axes_grid(ax, len(names), len(abscissas))
+        for name, row in zip(names, grid, strict=True):
+            for abscissa, axes in zip(abscissas, row, strict=True):
+                self._draw(axes, name, abscissa)
+            row[0].legend(fontsize="small")
+        return figure
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row for each method, observable and step size.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        rows: list[tuple[str | float, ...]] = [_CSV_COLUMNS]
+        orders, strong_orders = self.order, self.strong_order
+        for method, errors in self.error.items():
+            for name, error in errors.items():
+                rows += [
+                    (
+                        method,
+                        name,
+                        dt,
+                        error[index].item(),
+                        self.stderr[method][name][index].item(),
+                        orders[method][name],
+                        self.strong_error[method][index].item(),
+                        strong_orders[method],
+                        self.force_evaluations[method][index].item(),
+                        self.seconds[method][index].item(),
+                        self.notes[method][index],
+                    )
+                    for index, dt in enumerate(self.dts.tolist())
+                ]
+        write_csv(path, rows)
+
+    def __repr__(self) -> str:
+        rows = [["method", "dt", *self._weak_floor, "strong", "forces", "seconds"]]
+        footnotes = []
+        for method in self.error:
+            for index, dt in enumerate(self.dts.tolist()):
+                rows.append([method, f"{dt:.4g}", *self._cells(method, index)])
+                if note := self.notes[method][index]:
+                    footnotes.append(f"{method} at dt={dt:.4g}: {note}")
+            orders = *self.order[method].values(), self.strong_order[method]
+            fits = ("no fit" if math.isnan(order) else f"{order:.2f}" for order in orders)
+            rows.append([method, "order", *fits, "", ""])
+        if any(row[1] == "order" and "no fit" in row for row in rows[1:]):
+            footnotes.insert(0, "no fit: fewer than two errors of one sign stand above the noise.")
+        if any(cell.startswith("~") for row in rows[1:] for cell in row):
+            footnotes.insert(0, "~ lost in sampling noise or rounding, and left out of the fit.")
+        return "\n".join([self._heading, *aligned(rows), *footnotes])
+
+    def _noise(self, method: str, name: str) -> Tensor:
+        return _STANDARD_ERRORS_TO_COUNT * self.stderr[method][name] + self._weak_floor[name]
+
+    def _is_resolved(self, method: str, name: str) -> Tensor:
+        return self.error[method][name].abs() > self._noise(method, name)
+
+    def _cells(self, method: str, index: int) -> list[str]:
+        if self.seconds[method][index].isnan():
+            verdict = self.notes[method][index].partition(":")[0]
+            return [verdict] * len(self._weak_floor) + ["-"] * 3
+        cells = []
+        for name, error in self.error[method].items():
+            is_clear = self._is_resolved(method, name)[index] or error[index].isnan()
+            stderr = self.stderr[method][name][index]
+            cells.append(f"{'' if is_clear else '~'}{error[index]:+.2e} ± {stderr:.1e}")
+        return [
+            *cells,
+            f"{self.strong_error[method][index]:.2e}",
+            f"{self.force_evaluations[method][index]:.0f}",
+            f"{self.seconds[method][index]:.3f}",
+        ]
+
+    def _draw(self, ax: "Axes", name: str, against: str) -> None:
+        for method, orders in self.order.items():
+            x = self.dts if against == "dt" else self.seconds[method]
+            size, stderr = self.error[method][name].abs(), self.stderr[method][name]
+            by_step, is_resolved = self.dts.argsort(), self._is_resolved(method, name)
+            clear = by_step[is_resolved[by_step]]
+            order = "no fit" if math.isnan(orders[name]) else f"order {orders[name]:.1f}"
+            (line,) = ax.plot(x[clear], size[clear], "o-", markersize=4, label=f"{method}, {order}")
+            colour = line.get_color()
+            ax.vlines(x[clear], (size - stderr)[clear], (size + stderr)[clear], colors=colour)
+            bound = (size + 2 * stderr.nan_to_num(0.0)).clamp_min(self._weak_floor[name])
+            ax.plot(x[~is_resolved], bound[~is_resolved], "v", color=colour, fillstyle="none")
+        if any(x.isfinite().any() for x in (errors[name] for errors in self.error.values())):
+            ax.set_xscale("log", base=2 if against == "dt" else 10)
+            ax.set_yscale("log")
+        ax.set(xlabel=against, ylabel=f"|weak error| of {name}")
+        ax.grid(alpha=0.3)
