@@ -106,9 +106,8 @@ def summarise(
         remarks.append(f"The observables {lost} were not finite somewhere along the paths.")
     for remark in remarks:
         warn(remark)
-    if (paths < MANY_PATHS or not paths_are_alike) and (
-        effective < _FEWEST_EFFECTIVE_SAMPLES
-    ).any():
+    is_short = (effective < _FEWEST_EFFECTIVE_SAMPLES) | (stderr.isnan() & mean.isfinite())
+    if (paths < MANY_PATHS or not paths_are_alike) and is_short.any():
         remarks.append(
             f"With under {_FEWEST_EFFECTIVE_SAMPLES} effective samples the standard error is "
             "itself uncertain, and tends to be too small. Run longer, or use more paths."

@@ -1,0 +1,107 @@
+"""Studies that run both in the tests and in the processes that they start."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import torchsde_conformal as tc
+from tests.models import double_well, model
+
+ROOT = Path(__file__).parents[2]
+OBSERVABLES = {"cos": lambda q, p: torch.cos(q + p)[:, 0], "p2": lambda q, p: p[:, 0] ** 2}
+
+
+def paper_well(potential=double_well, **settings):
+    return model(potential, **{"friction": 4.0, "kT": 0.5} | settings)
+
+
+def long_run(sde=None, y0=None, **changes):
+    """600 steps, so two whole chunks and part of a third."""
+    settings = {"t1": 60.0, "dt": 0.1, "observables": OBSERVABLES, "method": "baoab", "seed": 3}
+    y0 = torch.ones(3, 2) if y0 is None else y0
+    return tc.ergodic_average(sde or paper_well(), y0, **settings | {"burn_in": 1.0} | changes)
+
+
+def numbers(average):
+    """Everything that an average reports, in one vector."""
+    scalars = average.mean, average.stderr, average.effective_sample_size
+    tensors = *average.path_means.values(), *average.running_mean.values(), average.times
+    listed = torch.tensor([x for values in scalars for x in values.values()])
+    return torch.cat([listed, *tensors, average.state.flatten().double()])
+
+
+def well_that_calls(action, after):
+    """The double well, which calls `action` once in the course of a run."""
+    calls = 0
+
+    def potential(q):
+        nonlocal calls
+        calls += 1
+        if calls == after:
+            action()
+        return double_well(q)
+
+    return paper_well(potential)
+
+
+def sharded_studies(paths, **options):
+    """Coefficients, the potential and an observable all differ by path."""
+    kT, tilt = torch.linspace(0.4, 0.8, paths), torch.linspace(0, 1, paths)
+    sde = paper_well(lambda q: double_well(q) + tilt * q[:, 0], kT=tc.PerSample(kT))
+    observables = OBSERVABLES | {"heat": lambda q, p: p[:, 0] ** 2 / kT}
+    y0 = torch.linspace(-1, 1, 2 * paths).reshape(paths, 2)
+    average = long_run(sde, y0, t1=30.0, observables=observables, **options)
+    comparison = tc.compare(
+        sde, y0, t1=0.3, observables=observables, methods=["srk"], dts=[0.3, 0.1], **options
+    )
+    errors = *comparison.error["srk"].values(), *comparison.stderr["srk"].values()
+    return torch.cat([numbers(average), *errors, comparison.strong_error["srk"]])
+
+
+def _killed(folder):
+    sde = well_that_calls(lambda: os.kill(os.getpid(), signal.SIGKILL), after=500)
+    long_run(sde, checkpoint=folder / "run.npz", checkpoint_seconds=0)
+
+
+def _worker(folder):
+    dist.init_process_group("gloo")
+    rank = dist.get_rank()
+    torch.manual_seed(rank)
+    results = {
+        "odd": sharded_studies(5, seed=1, distributed=True),
+        "single": sharded_studies(1, seed=1, distributed=True),
+        "unseeded": sharded_studies(5, seed=None, distributed=True),
+        "whole": numbers(long_run(distributed=True)),
+    }
+
+    def outcome(sde=None, y0=None, **changes):
+        try:
+            long_run(sde, y0, distributed=True, **changes)
+        except (ValueError, RuntimeError, KeyboardInterrupt) as error:
+            return repr(error)
+
+    def on_second_rank(action):
+        return well_that_calls(action if rank == 1 else lambda: None, after=300)
+
+    def fail():
+        raise RuntimeError("out of memory")
+
+    results["unequal"] = outcome(y0=torch.randn(3, 2))
+    results["failed"] = outcome(on_second_rank(fail))
+    interrupted = on_second_rank(lambda: signal.raise_signal(signal.SIGINT))
+    results["interrupted"] = outcome(interrupted, checkpoint=folder / "run.npz")
+    results["handler is restored"] = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    results["resumed"] = numbers(long_run(checkpoint=folder / "run.npz", distributed=True))
+    torch.save(results, folder / f"rank{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    # A shell that starts the tests in the background has them ignore Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    {"killed": _killed, "worker": _worker}[sys.argv[1]](Path(sys.argv[2]))

@@ -1,0 +1,174 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchsde_conformal as tc
+from tests.models import double_well, mlp, model
+from tests.studies.cases import OBSERVABLES, ROOT, long_run, numbers, paper_well, well_that_calls
+
+# Written by `long_run(checkpoint=...)` in the first release. Never write it again.
+VERSION_1 = Path(__file__).with_name("checkpoint_version_1.npz")
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return numbers(long_run())
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+@pytest.fixture
+def saved(path):
+    return shutil.copy(VERSION_1, path)
+
+
+def header(path):
+    with np.load(path, allow_pickle=False) as archive:
+        return json.loads(archive["header"].tobytes())
+
+
+def rewrite(path, **changes):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez(path, **arrays | changes)
+
+
+def check_refused(path, message, **changes):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        long_run(checkpoint=path, **changes)
+    assert path.read_bytes() == before
+
+
+def test_resumes_after_sigkill(path, uninterrupted):
+    command = [sys.executable, "-m", "tests.studies.cases", "killed", path.parent]
+    assert subprocess.run(command, cwd=ROOT, timeout=120).returncode == -signal.SIGKILL
+    assert header(path)["step"] == 256
+    assert torch.equal(numbers(long_run(checkpoint=path, seed=None)), uninterrupted)
+
+
+@pytest.mark.parametrize("method", ["conformal4", "reversible_heun"])
+def test_a_later_end_continues_bit_for_bit(path, method):
+    sde, y0 = model(friction=0.1, kT=tc.PerSample([1.0, 2.0])), torch.ones(2, 2).float()
+    for t1 in (2.0, 5.63):
+        long_run(sde, y0, t1=t1, dt=0.02, method=method, checkpoint=path)
+    resumed = long_run(sde, y0, t1=6.0, dt=0.02, method=method, checkpoint=path)
+    assert torch.equal(numbers(resumed), numbers(long_run(sde, y0, t1=6.0, dt=0.02, method=method)))
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_saves_before_an_interrupt_or_error_ends_the_run(path, uninterrupted, error):
+    def interrupt():
+        raise error
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(error):
+        long_run(well_that_calls(interrupt, after=650), checkpoint=path)
+    assert header(path)["step"] == 512
+    assert signal.getsignal(signal.SIGINT) is handler
+    with ThreadPoolExecutor(1) as thread:
+        resumed = thread.submit(long_run, checkpoint=path).result()
+    assert torch.equal(numbers(resumed), uninterrupted)
+
+
+def test_a_run_that_is_refused_leaves_no_file(path):
+    with pytest.raises(ValueError, match="needs friction"):
+        long_run(method="conformal2", dt=0.5, checkpoint=path)
+    assert not path.exists()
+
+
+def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        long_run(checkpoint=saved)
+    assert saved.read_bytes() == VERSION_1.read_bytes()
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_version_1_still_resumes(saved, uninterrupted):
+    sde = well_that_calls(lambda: pytest.fail("The run started afresh."), after=300)
+    resumed = long_run(sde, checkpoint=saved)
+    torch.testing.assert_close(numbers(resumed), uninterrupted, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sde": paper_well(lambda q: double_well(q) * (1 + 1e-9))}, "potential or force gives"),
+        ({"sde": paper_well(lambda q: double_well(q) + (q[:, 0] - 9).relu())}, "potential or"),
+        ({"sde": paper_well(friction=4.1)}, "`friction` was 4.0, and is now 4.1"),
+        ({"sde": paper_well(kT=tc.PerSample([0.5, 0.5, 0.6]))}, "`kT` was"),
+        ({"sde": paper_well(mass=2.0)}, "`mass` was"),
+        ({"y0": torch.ones(3, 2) + 1e-15}, "`y0` was"),
+        ({"y0": torch.ones(4, 2)}, "`shape` was"),
+        ({"y0": torch.ones(3, 2).float()}, "`dtype` was"),
+        ({"dt": 0.05}, "`dt` was 0.1"),
+        ({"method": "conformal4"}, "`method` was 'baoab'"),
+        ({"seed": 4}, "`seed` was 3"),
+        ({"burn_in": 2.0}, "`burn_in` was"),
+        ({"observables": {"cos": OBSERVABLES["cos"]}}, "`observables` was"),
+        ({"observables": OBSERVABLES | {"p2": lambda q, p: q[:, 0] ** 2}}, r"\['p2'\]` gives"),
+        ({"t1": 30.0}, "already reached t=51.2"),
+    ],
+)
+def test_refuses_another_run(saved, changes, message):
+    check_refused(saved, message, **changes)
+
+
+def test_refuses_other_parameters_and_another_drive(path):
+    network, settings = mlp(1), {"y0": torch.ones(1, 2), "t1": 2.0}
+    long_run(model(network), checkpoint=path, **settings)
+    network[0].bias.data[0] += 1e-15
+    check_refused(path, "`parameters` was", sde=model(network), **settings)
+
+    def switched(onset):
+        return model(force=lambda t, q: (t > onset).to(q) - q, time_dependent=True)
+
+    path.unlink()
+    long_run(switched(100), checkpoint=path, **settings)
+    check_refused(path, "potential or force gives", sde=switched(200), **settings)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: b"someone's notes",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:],
+    ],
+)
+def test_refuses_a_damaged_file(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    check_refused(saved, "is damaged")
+
+
+def test_refuses_to_unpickle(saved):
+    rewrite(saved, state=np.array([{}], dtype=object))
+    check_refused(saved, "allow_pickle")
+
+
+def test_refuses_a_later_format(saved):
+    later = json.dumps(header(saved) | {"version": 2}).encode()
+    rewrite(saved, header=np.frombuffer(later, np.uint8))
+    check_refused(saved, "format version 2")
+
+
+def test_refuses_a_missing_folder(tmp_path):
+    with pytest.raises(ValueError, match="folder that exists"):
+        long_run(checkpoint=tmp_path / "missing" / "run.npz")
