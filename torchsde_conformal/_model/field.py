@@ -1,6 +1,5 @@
 """The user's potential or force, as `f = ∇F` and its derivatives on `(batch, d)` tensors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -35,13 +34,14 @@ class Field:
         return self._differentiate(t, q, keep_graph=True)
 
     def evaluate(self, t: Time, q: Tensor) -> Tensor:
-        """The user's function itself: energies as `(batch, 1)`, or forces as `(batch, d)`."""
+        """The user's function itself: energies, or forces as `(batch, d)`."""
         shaped = q if len(self.shape) == 1 else q.reshape(len(q), *self.shape)
         function = self.function
         if self.stand_ins:
             function = substituting(function, lambda x: self.stand_ins.get(x, x))
         value = function(t, shaped) if self.is_driven else function(shaped)
-        allowed = [(len(q),), (len(q), 1)] if self.is_potential else [tuple(shaped.shape)]
+        batch = q.shape[0]
+        allowed = [(batch,), (batch, 1)] if self.is_potential else [tuple(shaped.shape)]
         if not isinstance(value, Tensor) or value.shape not in allowed:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(type(value))
             fix = (
@@ -53,7 +53,9 @@ class Field:
                 f"`{self.name}` must return a tensor of shape {allowed[0]} for q of shape "
                 f"{tuple(shaped.shape)}, got {got}. {fix}."
             )
-        return value.reshape(len(q), 1 if self.is_potential else q.shape[1]).to(q.dtype)
+        if self.is_potential:
+            return value
+        return (value if shaped is q else value.reshape(q.shape)).to(q.dtype)
 
     def _differentiate(self, t: Time, q: Tensor, *, keep_graph: bool) -> "LocalField":
         training = torch.is_grad_enabled()
@@ -123,18 +125,19 @@ def pull_back(output: Tensor, point: Tensor, cotangent: Tensor, create_graph: bo
     return torch.zeros_like(point)
 
 
-def graph_nodes(root: Any) -> Iterator[Any]:
+def graph_nodes(root: Any) -> list[Any]:
     """Each node that a backward pass from the node `root` would visit."""
-    pending, seen = [root], {None}
-    while pending:
-        node = pending.pop()
-        if node not in seen:
-            seen.add(node)
-            yield node
-            pending.extend(parent for parent, _ in node.next_functions)
+    nodes, seen = [root], {root, None}
+    for node in nodes:
+        for parent, _ in node.next_functions:
+            if parent not in seen:
+                seen.add(parent)
+                nodes.append(parent)
+    return nodes
 
 
 def _reaches_other_leaf(output: Tensor, leaf: Tensor) -> bool:
     if output.grad_fn is None:
         return output.requires_grad and output is not leaf
-    return any(getattr(node, "variable", leaf) is not leaf for node in graph_nodes(output.grad_fn))
+    ends = [node for node in graph_nodes(output.grad_fn) if not node.next_functions]
+    return any(getattr(node, "variable", None) is not leaf for node in ends)

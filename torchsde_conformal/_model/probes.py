@@ -133,7 +133,7 @@ def _value_and_slope(
 ) -> tuple[Tensor, Tensor]:
     """A fixed mixture of the components of `function`, and its derivative along `shift`."""
     point = q.detach().requires_grad_()
-    value = function(point)
+    value = function(point).reshape(len(q), -1)
     weights = 1 + _scatter(value, seed=2)
     slope = pull_back(value, point, weights, create_graph=False)
     return (weights * value.detach()).sum(-1), (slope * shift).sum(-1)

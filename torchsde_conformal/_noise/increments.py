@@ -42,5 +42,5 @@ class Cells(NamedTuple):
     def realise(self, count: int, area: bool) -> Increments:
         cells = self.first + torch.arange(count, device=self.seeds.device)
         first, second = normal_pair(self.seeds, cells, self.root_width.dtype, both=area)
-        H = None if second is None else second * (self.root_width / math.sqrt(12))
-        return Increments(first * self.root_width, H)
+        H = None if second is None else second.mul_(self.root_width / math.sqrt(12))
+        return Increments(first.mul_(self.root_width), H)

@@ -1,6 +1,7 @@
 """Normal numbers by position, from SplitMix64 (Steele, Lea and Flood, 2014) and Box-Muller.
 
-torch has no unsigned 64-bit arithmetic, so words are int64: sums and products wrap alike.
+torch has no unsigned 64-bit arithmetic, so words are int64: sums and products wrap alike. The
+operations work in place, because allocating would cost as much as the arithmetic.
 """
 
 import math
@@ -43,10 +44,11 @@ def normal_pair(
 ) -> tuple[Tensor, Tensor | None]:
     """Two independent standard normals for each cell and stream, `(cells, batch, m)` each."""
     cells = cells[:, None, None]
-    uniform = (_shift_right(splitmix64(seeds, 2 * cells), 11).to(dtype) + 0.5) * 2.0**-53
-    radius = (-2 * uniform.log()).sqrt()
-    angle = splitmix64(seeds, 2 * cells + 1).to(dtype) * (math.pi * 2.0**-63)
-    return radius * angle.cos(), radius * angle.sin() if both else None
+    uniform = _shift_right(splitmix64(seeds, 2 * cells), 11).to(dtype).add_(0.5).mul_(2.0**-53)
+    radius = uniform.log_().mul_(-2).sqrt_()
+    angle = splitmix64(seeds, 2 * cells + 1).to(dtype).mul_(math.pi * 2.0**-63)
+    second = angle.sin().mul_(radius) if both else None
+    return angle.cos_().mul_(radius), second
 
 
 def _shift_right(z: Tensor, bits: int) -> Tensor:

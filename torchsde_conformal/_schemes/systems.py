@@ -1,6 +1,5 @@
 """Four ways to solve `(I + shift ∇f M) x = b`, the linear system of the implicit schemes."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -45,9 +44,8 @@ class Inverted(NamedTuple):
     fault: Tensor
 
     @staticmethod
-    def of(local: LocalField, shifted_mass: Linear) -> "Inverted":
-        # A gradient may differ between paths even where the values do not.
-        matrix = _build_matrix(local, shifted_mass, share=not local.is_tracked)
+    def of(local: LocalField, shifted_mass: Linear, *, may_share: bool) -> "Inverted":
+        matrix = _build_matrix(local, shifted_mass, share=may_share)
         fault = _fault(_is_indefinite(matrix, shifted_mass), matrix)
         return Inverted(torch.linalg.inv_ex(matrix).inverse, fault)
 
@@ -67,7 +65,6 @@ class Iterative(NamedTuple):
 
 
 System = Elementwise | Dense | Inverted | Iterative
-SystemBuilder = Callable[[Linear], System]
 
 
 def _build_matrix(local: LocalField, shifted_mass: Linear, *, share: bool = False) -> Tensor:
@@ -76,6 +73,7 @@ def _build_matrix(local: LocalField, shifted_mass: Linear, *, share: bool = Fals
     columns = []
     for unit in torch.eye(point.shape[1], dtype=point.dtype, device=point.device):
         column = unit + local.jacobian(shifted_mass(unit[None]).expand_as(point))
+        # A gradient may differ between paths even where the values do not.
         is_shared = share and not column.requires_grad and bool((column == column[:1]).all())
         columns.append(column[:1].clone() if is_shared else column)
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)

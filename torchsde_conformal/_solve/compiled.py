@@ -43,8 +43,7 @@ class CompiledStepper:
             if is_training and (is_fixed_tracked or any(x.requires_grad for x in varying)):
                 outputs = self.program.differentiable(problem, [*varying, *fixed], self.held)
             else:
-                with torch.no_grad():
-                    outputs = self.program.forward(*varying, *detached)
+                outputs = self.program.forward(*varying, *detached)
             fields = iter(outputs)
             return Block(State._make(x if x is None else next(fields) for x in state), *fields)
 

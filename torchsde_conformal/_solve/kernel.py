@@ -19,9 +19,6 @@ _INDUCTOR_OPTIONS = {
     # test program for each instruction set, and a precompiled header.
     "cpp.vec_isa_ok": True,
     "cpp_cache_precompile_headers": False,
-    # torch.compile's guards have checked the sizes already.
-    "size_asserts": False,
-    "alignment_asserts": False,
 }
 
 
@@ -42,12 +39,59 @@ def trace(function: Kernel, example: Sequence[Tensor]) -> GraphModule:
 
 
 def compile_graph(graph: GraphModule, example: Sequence[Tensor]) -> Kernel:
-    """Compile now, so that a failure comes here and not in the middle of a run."""
-    import torch._inductor as inductor  # slow to import
+    """Compile now, so that a failure comes here and not in the middle of a run.
 
-    known = set(inductor.list_options())
-    options: dict[str, Any] = {key: on for key, on in _INDUCTOR_OPTIONS.items() if key in known}
-    kernel = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=options)
+    The kernel takes only tensors laid out like `example`, none of which requires a gradient.
+    """
+    backend = _Inductor()
+    guarded = torch.compile(graph.forward, backend=backend, fullgraph=True, dynamic=False)
+    inputs = [x.detach() for x in example]
     with torch.no_grad():
-        kernel(*(x.detach() for x in example))
-    return kernel
+        outputs = guarded(*inputs)
+    return backend.unguarded(inputs, outputs) or guarded
+
+
+class _Inductor:
+    """torch's own backend, which also hands out the function that it compiled.
+
+    The wrapper that torch.compile puts around that function takes longer than a few steps of
+    some thousand paths, and guards against changes that our own cache key rules out.
+    """
+
+    def __init__(self) -> None:
+        self.first_call: tuple[Kernel, Sequence[Tensor], Sequence[Tensor]] | None = None
+
+    def __call__(self, graph: GraphModule, example: list[Any]) -> Kernel:
+        import torch._inductor as inductor  # slow to import
+
+        known = set(inductor.list_options())
+        options = {key: value for key, value in _INDUCTOR_OPTIONS.items() if key in known}
+        compiled: Any = inductor.compile(graph, example, options)
+
+        def observed(*arguments: Tensor) -> Sequence[Tensor]:
+            results = compiled(*arguments)
+            self.first_call = compiled, arguments, results
+            return results
+
+        return observed
+
+    def unguarded(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Kernel | None:
+        """torch.compile reorders tensors and drops unused ones; the first call shows how."""
+        if self.first_call is None:
+            return None
+        (compiled, arguments, results), self.first_call = self.first_call, None
+        taken = _positions(arguments, among=inputs)
+        returned = _positions(outputs, among=[*results, *inputs])
+        if taken is None or returned is None:
+            return None
+
+        def kernel(*tensors: Tensor) -> list[Tensor]:
+            pool = (*compiled(*[tensors[index] for index in taken]), *tensors)
+            return [pool[index] for index in returned]
+
+        return kernel
+
+
+def _positions(tensors: Sequence[Tensor], among: Sequence[Tensor]) -> list[int] | None:
+    known = {x: index for index, x in enumerate(among)}  # tensors hash by identity
+    return [known[x] for x in tensors] if all(x in known for x in tensors) else None

@@ -27,6 +27,7 @@ class Problem:
     equation: Equation
     field: Field
     system: type[systems.System] | None
+    is_compiled: bool
 
     def start(self, t: Time, y: Tensor) -> State:
         """The force is always computed afresh: the state or the model may have changed."""
@@ -43,7 +44,9 @@ class Problem:
         def system(shift: Tensor) -> systems.System:
             shifted_mass = self.equation.inverse_mass.times(shift)
             if self.system is systems.Inverted:
-                return systems.Inverted.of(self.field.near(t, q.detach()), like_q(shifted_mass))
+                # A compiled kernel needs shapes that do not depend on the values.
+                local, may_share = self.field.near(t, q.detach()), not self.is_compiled
+                return systems.Inverted.of(local, like_q(shifted_mass), may_share=may_share)
             return self.system(shifted_mass)  # type: ignore[misc, call-arg, arg-type]
 
         extra = (system,) if self.scheme.is_implicit else ()

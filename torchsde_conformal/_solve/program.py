@@ -16,11 +16,13 @@ from .kernel import Kernel, compile_graph, trace, tracing_lock
 from .problem import Problem
 from .replay import refuse_second_derivatives, replay_gradients
 
-# More steps in a kernel spread the cost of calling it, but take longer to compile, and waste
-# more at the end of a run.
-_LONGEST_BLOCK = 8
-_BLOCK_OPERATIONS = 600
-_BLOCK_ELEMENTS = 2**17
+# A block is made long enough to hide the cost of calling it, as far as compile time allows.
+_LONGEST_BLOCK = 16
+_BLOCK_ELEMENTS = 20_000
+_BLOCK_OPERATIONS = 2400
+# These end a fused loop, so a longer block gains little and compiles slowly.
+_UNFUSED = ("mm", "linalg", "convolution", "index", "scatter", "slice_backward", "roll")
+_UNFUSED_WEIGHT = 200
 
 
 class Arguments(NamedTuple):
@@ -48,10 +50,9 @@ class Program:
         self._backwards: dict[tuple[bool, ...], _Backward] = {}
         self._state_size = len(tensors_of(one_step.state))
         graph, example = self._trace(problem, one_step, held, length=1)
+        elements = one_step.state.q.numel() * problem.scheme.noise_intervals
         length = min(
-            _LONGEST_BLOCK,
-            _BLOCK_OPERATIONS // len(graph.graph.nodes),
-            _BLOCK_ELEMENTS // one_step.state.q.numel(),
+            _LONGEST_BLOCK, _BLOCK_ELEMENTS // elements, _BLOCK_OPERATIONS // _weight(graph)
         )
         if length > 1:
             graph, example = self._trace(problem, one_step, held, length)
@@ -133,6 +134,11 @@ class _Differentiable(torch.autograd.Function):
         with solver_modes(cotangents[0].device):
             gradients = iter(ctx.kernel(*inputs, *(x.detach().contiguous() for x in cotangents)))
         return None, None, *(next(gradients) if need else None for need in ctx.needed)
+
+
+def _weight(graph: GraphModule) -> int:
+    names = [str(node.target) for node in graph.graph.nodes]
+    return len(names) + _UNFUSED_WEIGHT * sum(part in name for name in names for part in _UNFUSED)
 
 
 def padded(

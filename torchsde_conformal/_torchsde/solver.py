@@ -109,7 +109,13 @@ class LangevinSolver(BaseSDESolver):
     def _problem(self, equation: Equation, field: Field) -> Problem:
         options, promise = self.sde.options, self.sde.model.hessian
         system = choose_system(equation, promise, options.linear_solver, options.compile)
-        return Problem(self.scheme, equation, field, system if self.scheme.is_implicit else None)
+        return Problem(
+            self.scheme,
+            equation,
+            field,
+            system if self.scheme.is_implicit else None,
+            options.compile,
+        )
 
     def _probe(self, problem: Problem, y0: Tensor) -> None:
         field, ts = problem.field, self.sde.ts
