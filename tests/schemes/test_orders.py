@@ -7,6 +7,7 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 import torchsde_conformal as tc
+from benchmarks.kolmogorov import torch_mean_cosine
 from tests.models import (
     SPLITTINGS,
     coupled,
@@ -17,7 +18,7 @@ from tests.models import (
     solve,
     swirl,
 )
-from tests.oracles import exact_moments, grid_mean_cosine, mean_cosine, method_moments
+from tests.oracles import exact_moments, mean_cosine, method_moments
 from torchsde_conformal._schemes import SCHEMES
 
 # The error in E cos(q + p) at t=1 by number of steps, computed apart from this package: from each
@@ -69,7 +70,7 @@ def test_weak_order_at_another_stiffness(method):
 @pytest.mark.parametrize("name", DOUBLE_WELL_ERRORS)
 def test_weak_errors_and_order_on_the_double_well(name):
     sde, expected = model(double_well, friction=4.0, kT=0.5), DOUBLE_WELL_ERRORS[name]
-    errors = [grid_mean_cosine(sde, (-2, -2), name, n) - DOUBLE_WELL_MEAN for n in expected]
+    errors = [torch_mean_cosine(sde, name, n) - DOUBLE_WELL_MEAN for n in expected]
     assert errors == pytest.approx(list(expected.values()), rel=0.01)
     if name != "conformal3":  # whose h⁴ term still dominates here
         order = slope([1 / n for n in expected], errors)

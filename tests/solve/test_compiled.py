@@ -202,8 +202,9 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     script = """
 import torch, torchsde, torchsde_conformal as tc
 sde = tc.LangevinSDE(force=torch.ones_like, friction=0.0, sigma=0.0)
+options = {"compile": True}
 for _ in range(2):
-    ys = torchsde.sdeint(sde, torch.zeros(1, 2), [0, 1], method="baoab", dt=0.5, options={"compile": True})
+    ys = torchsde.sdeint(sde, torch.zeros(1, 2), [0, 1], method="baoab", dt=0.5, options=options)
     print(ys[-1].tolist())
 """
     environment = os.environ | {

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs wheel bench
+
+demo: $(VENV)/demo.installed
+	$(BIN)/python examples/reproduce_paper.py --quick
+
+test: $(VENV)/dev.installed
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/dev.installed
+	$(BIN)/mkdocs build --strict
+
+wheel: $(VENV)/dev.installed
+	rm -rf build dist
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: requirements/%.txt requirements/demo.txt pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --requirement $<
+	touch $@

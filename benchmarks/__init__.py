@@ -1,0 +1,1 @@
+"""Run these from the project's root, as `python -m benchmarks.speed`."""

@@ -1,0 +1,66 @@
+"""Timing side by side, peak memory, and tables."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def interleaved(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, np.ndarray]:
+    """Seconds for each run in each round. Taking turns spreads the machine's noise evenly."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    repeats = {}
+    for name, run in runs.items():
+        if (duration := seconds_of(run)) > 0.2:  # it may have been compiling
+            duration = seconds_of(run)
+        repeats[name] = max(1, round(0.1 / duration))
+    for _ in range(rounds):
+        for name, run in runs.items():
+            seconds[name].append(np.median([seconds_of(run) for _ in range(repeats[name])]))
+    return {name: np.array(values) for name, values in seconds.items()}
+
+
+def seconds_of(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has had resident."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux, ru_maxrss would start from the parent's peak.
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024e-6
+
+
+def figure(value: float) -> str:
+    """Three significant digits, without an exponent."""
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+def with_spread(values: np.ndarray) -> str:
+    return f"{figure(np.median(values))} ({figure(values.min())} to {figure(values.max())})"
+
+
+def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """As Markdown, aligned."""
+    cells = [
+        [figure(x) if isinstance(x, float) else str(x) for x in row] for row in (header, *rows)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for row in cells:
+        print("|", " | ".join(map(str.ljust, row, widths)), "|", flush=True)
