@@ -3,10 +3,10 @@
 from ._model.coefficients import PerSample
 from ._model.sde import LangevinSDE
 from ._noise.grid import GridBrownian
-from ._studies.compare import compare
-from ._studies.defect import conformal_defect
-from ._studies.ergodic import ergodic_average
-from ._studies.moments import linear_moments
+from ._studies.averaging.ergodic import ergodic_average
+from ._studies.comparing.compare import compare
+from ._studies.linearising.defect import conformal_defect
+from ._studies.linearising.moments import linear_moments
 from ._torchsde.hooks import register as _register
 from ._warnings import StabilityWarning
 

@@ -13,7 +13,7 @@ import torchsde_conformal as tc
 from tests.models import double_well, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, long_run, numbers, paper_well
 from torchsde_conformal._studies import team
-from torchsde_conformal._studies.progress import Blocks
+from torchsde_conformal._studies.averaging.progress import Blocks
 
 POSITION = {"q": lambda q, p: q[:, 0]}
 SQUARE = {"q2": lambda q, p: q[:, 0] ** 2}

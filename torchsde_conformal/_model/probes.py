@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._noise.scatter import scatter
 from .field import Field, Time, pull_back
 
 _GRAPH_CUTTERS = {"detach", "detach_", "data", "item", "tolist", "__float__", "tensor", "grad"}
@@ -48,7 +49,7 @@ def check_derivatives(field: Field, t: Time, q: Tensor, *, needs_jacobian: bool)
 @torch.no_grad()
 def check_promise(promise: str, field: Field, times: tuple[Time, Time], q: Tensor) -> None:
     """Refuse `hessian="diagonal"` or `"constant"` if it fails at the start or around it."""
-    direction = 1 + _scatter(q, seed=1)
+    direction = 1 + scatter(q, seed=1) / 2
     at_start = field.near(times[0], q).jacobian(direction)
     points = [(times[0], q), *((times[1], point) for point, _ in _points_around(q))]
     for t, point in points:
@@ -110,7 +111,7 @@ def _misses_slope(function: Callable[[Tensor], Tensor], q: Tensor) -> bool:
     """Whether `function` has a steady slope somewhere near `q` that autograd gets wrong."""
     eps = torch.finfo(q.dtype).eps
     for centre, distance in _points_around(q):
-        shift = eps ** (1 / 3) * distance * (1 + _scatter(q, seed=1))
+        shift = eps ** (1 / 3) * distance * (1 + scatter(q, seed=1) / 2)
         with _may_leave_domain():
             (low, low_slope), (middle, _), (high, high_slope) = (
                 _value_and_slope(function, centre + side * shift, shift) for side in (-1, 0, 1)
@@ -134,7 +135,7 @@ def _value_and_slope(
     """A fixed mixture of the components of `function`, and its derivative along `shift`."""
     point = q.detach().requires_grad_()
     value = function(point).reshape(len(q), -1)
-    weights = 1 + _scatter(value, seed=2)
+    weights = 1 + scatter(value, seed=2) / 2
     slope = pull_back(value, point, weights, create_graph=False)
     return (weights * value.detach()).sum(-1), (slope * shift).sum(-1)
 
@@ -145,18 +146,12 @@ def _points_around(q: Tensor) -> Iterator[tuple[Tensor, float]]:
     extent = q.abs().max().item() if q.numel() else 0.0
     for distance in (0.1 * extent, 1e-9, 1e-6, 1e-3, 1.0):
         if distance > 1e-4 * extent:
-            yield q + distance * 2 * _scatter(q, seed=0), distance
+            yield q + distance * scatter(q, seed=0), distance
 
 
 def _may_leave_domain() -> contextlib.AbstractContextManager[None]:
     # A function may refuse a point that we made up; that says nothing about the run.
     return contextlib.suppress(Exception)
-
-
-def _scatter(like: Tensor, seed: int) -> Tensor:
-    """Fixed numbers in (-1/2, 1/2) that leave the global generator alone."""
-    generator = torch.Generator().manual_seed(seed)
-    return (torch.rand(like.shape, generator=generator, device="cpu") - 0.5).to(like)
 
 
 def _size(x: Tensor) -> Tensor:

@@ -224,6 +224,12 @@ class LangevinSDE(torchsde.BaseSDE):
             shape=self._shape_of("y", y),
         )
 
+    def _check_force(self, t: float, y: Tensor, *, needs_jacobian: bool = False) -> None:
+        field = self._field(y)
+        with solver_modes(y.device):
+            q = y.chunk(2, dim=1)[0].clone()
+            check_derivatives(field, q.new_tensor(t), q, needs_jacobian=needs_jacobian)
+
     def _coefficients(self, y: Tensor, like: Tensor = _EXACT) -> dict[str, Linear]:
         shape = self._shape_of("y", y)
         values = {name: getattr(self, name) for name in NAMES}
@@ -245,6 +251,21 @@ class LangevinSDE(torchsde.BaseSDE):
 
     def _equation(self, y: Tensor) -> equation.Equation:
         return equation.Equation.of(self._checked_coefficients(y), y.shape[-1] // 2)
+
+
+def check_model(sde: Any, reader: str, alternative: str = "") -> None:
+    """`reader` takes the model apart, so it would miss an `f` or a `g` of the user's own."""
+    if not isinstance(sde, LangevinSDE):
+        raise TypeError(
+            f"`sde` must be a LangevinSDE for {reader}, got {type(sde).__name__}. Wrap the "
+            f"potential in torchsde_conformal.LangevinSDE{alternative}."
+        )
+    for name in ("f", "g", "g_prod"):
+        if getattr(getattr(sde, name), "__func__", None) is not getattr(LangevinSDE, name):
+            raise TypeError(
+                f"`sde` is a {type(sde).__name__} with its own `{name}`, which {reader} would "
+                f"ignore. Put the change into `force=` or the coefficients{alternative}."
+            )
 
 
 def _exactly_one(**pair: Any) -> None:

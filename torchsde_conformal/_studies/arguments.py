@@ -6,38 +6,19 @@ from typing import Any
 from torch import Tensor
 
 from .._arguments import integer, positive_number, rounding_of
-from .._model.modes import solver_modes
-from .._model.probes import check_derivatives
-from .._model.sde import LangevinSDE
+from .._model.sde import check_model
 from .._solve.schedule import count_steps
 from .._torchsde.stepping import method_names
 
 
 def checked_start(sde: Any, name: str, y: Any) -> Tensor:
     """Check the model and its initial state, and return that state without its graph."""
-    if not isinstance(sde, LangevinSDE):
-        raise TypeError(
-            f"`sde` must be a LangevinSDE, got {type(sde).__name__}. Wrap the potential in "
-            "torchsde_conformal.LangevinSDE."
-        )
-    for part in ("f", "g", "g_prod"):
-        if getattr(getattr(sde, part), "__func__", None) is not getattr(LangevinSDE, part):
-            raise TypeError(
-                f"`sde` is a {type(sde).__name__} with its own `{part}`, which a study would "
-                "ignore. Put the change into `force=` or the coefficients."
-            )
+    check_model(sde, "a study")
     sde._check_state(name, y)
     if len(y) == 0:
         raise ValueError(f"`{name}` must hold at least one path, got shape {tuple(y.shape)}.")
     sde._equation(y)
     return y.detach()
-
-
-def check_force(sde: LangevinSDE, y: Tensor, *, needs_jacobian: bool = False) -> None:
-    field = sde._field(y)
-    with solver_modes(y.device):
-        q = y.chunk(2, dim=1)[0].clone()
-        check_derivatives(field, q.new_zeros(()), q, needs_jacobian=needs_jacobian)
 
 
 def check_method(name: str, method: Any) -> None:

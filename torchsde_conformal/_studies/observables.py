@@ -1,12 +1,12 @@
 """Evaluating the user's observables."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
 from .._model.sde import LangevinSDE
+from .._warnings import filtered
 from .shards import function_for
 from .spread import on_host
 
@@ -59,8 +59,8 @@ def _checked(name: str, observable: Observable) -> Observable:
 
 
 def _can_vectorise(function: Observable, q: Tensor, p: Tensor) -> bool:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # vmap warns where it would only loop itself
+    # vmap warns where it would only loop itself.
+    with filtered("error", "There is a performance drop"):
         try:
             torch.vmap(function)(q, p)
         except Exception:

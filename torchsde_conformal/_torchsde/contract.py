@@ -17,8 +17,7 @@ from torch import Tensor
 from .._arguments import rounding_of
 from .._model.equation import Equation
 from .._model.modes import solver_modes
-from .._model.probes import check_derivatives
-from .._model.sde import LangevinSDE
+from .._model.sde import LangevinSDE, check_model
 from .._noise.grid import GridBrownian
 from .._schemes.scheme import Scheme
 from .._solve.memory import check_output_fits
@@ -57,7 +56,7 @@ def check_call(
     names: Any,
     logqp: bool,
 ) -> Call:
-    _check_model(scheme, sde)
+    check_model(sde, scheme.name, ", or use one of torchsde's own methods")
     for name, value in (("names", names), ("logqp", logqp)):
         if value:
             raise ValueError(
@@ -86,11 +85,10 @@ def check_call(
 def check_for_torchsde_method(sde: LangevinSDE, y0: Tensor, ts: Any) -> "_Shapes":
     """Check the model as our methods would. The result can go through torchsde's check."""
     sde._check_state("y0", y0)
-    start, field = _parse_times(ts)[0], sde._field(y0)
+    start = _parse_times(ts)[0]
     with solver_modes(y0.device):
         channels = sde._equation(y0).channels
-        q = y0.chunk(2, dim=1)[0].clone()
-        check_derivatives(field, q.new_tensor(start), q, needs_jacobian=False)
+    sde._check_force(start, y0)
     return _Shapes(sde.sde_type, channels)
 
 
@@ -107,22 +105,6 @@ class _Shapes:
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         return y[:, :, None].expand(-1, -1, self.channels)
-
-
-def _check_model(scheme: Scheme, sde: Any) -> None:
-    if not isinstance(sde, LangevinSDE):
-        raise TypeError(
-            f"method={scheme.name!r} needs `sde` to be a LangevinSDE, got {type(sde).__name__}. "
-            "Wrap the potential in torchsde_conformal.LangevinSDE, or use one of torchsde's own "
-            "methods."
-        )
-    for name in ("f", "g", "g_prod"):
-        if getattr(getattr(sde, name), "__func__", None) is not getattr(LangevinSDE, name):
-            raise TypeError(
-                f"`sde` is a {type(sde).__name__} with its own `{name}`, which {scheme.name} would "
-                "ignore. Put the change into `force=` or the coefficients, or use one of "
-                "torchsde's own methods."
-            )
 
 
 def _parse_times(ts: Any) -> list[float]:

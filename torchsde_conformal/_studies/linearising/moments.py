@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._arguments import positive_number
-from .._model.linear import Linear
-from .._model.modes import solver_modes
-from .._model.sde import LangevinSDE
-from .._schemes.gaussian import linear_flow
-from .._torchsde.stepping import carried_at_start, take_steps
-from .._warnings import StabilityWarning, warn
-from .arguments import check_method, checked_start, steps_until
+from ..._arguments import positive_number
+from ..._model.linear import Linear
+from ..._model.modes import solver_modes
+from ..._model.sde import LangevinSDE
+from ..._schemes.gaussian import linear_flow
+from ..._torchsde.stepping import carried_at_start, take_steps
+from ..._warnings import StabilityWarning, warn
+from ..arguments import check_method, checked_start, steps_until
+from ..shards import rebuilt
+from ..spread import on_host
+from ..tabulated import TabulatedBrownian
 from .jacobian import linearise
 from .quadratic import AffineGradient, affine_gradient
-from .shards import rebuilt
-from .spread import on_host
-from .tabulated import TabulatedBrownian
 
 
 class Moments(NamedTuple):

@@ -1,19 +1,19 @@
 """What makes two long runs the same run. All of this is part of checkpoint format 1."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._model.modes import solver_modes
-from .._model.sde import LangevinSDE
-from .observables import Observable
-from .scatter import scatter
-from .spread import on_host
-from .team import digest
+from ..._model.modes import solver_modes
+from ..._model.sde import LangevinSDE
+from ..._noise.scatter import scatter
+from ..._warnings import filtered
+from ..observables import Observable
+from ..spread import on_host
+from ..team import digest
 
 # Every unit of length gets a few points, and the size of `y0` itself gets many.
 _DISTANCES = [10.0 ** (power / 2) for power in range(-24, 7)]
@@ -85,8 +85,7 @@ def _probe(function: Callable[[Tensor, Tensor], Tensor], y0: Tensor, dt: float) 
     for index, distance in enumerate([0.0, *_DISTANCES, *[extent] * _POINTS_NEARBY]):
         t = y0.new_tensor(dt * (2.0 ** (index % 64 / 2) - 1))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with filtered("ignore"):
                 values = on_host(function(t, y0 + distance * scatter(y0, index)))
         except Exception:
             # A function may refuse a point that we made up; that says nothing about the run.

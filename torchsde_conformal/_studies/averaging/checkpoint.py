@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..spread import Spread
 from .identity import Identity
 from .progress import Blocks, Progress
-from .spread import Spread
 
 _FORMAT, _VERSION = "torchsde-conformal checkpoint", 1
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._noise.increments import BLOCK_ELEMENTS, Cells
-from .._noise.splitmix import stream_seeds
-from .tabulated import TabulatedBrownian
+from ..._noise.increments import BLOCK_ELEMENTS, Cells
+from ..._noise.splitmix import stream_seeds
+from ..tabulated import TabulatedBrownian
 
 _WINDOW_ELEMENTS = 2**19
 _LONGEST_WINDOW = 256

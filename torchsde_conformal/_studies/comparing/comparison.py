@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from .axes import axes_grid, chosen_names
+from ..axes import axes_grid, chosen_names
+from ..table import aligned, write_csv
 from .order import fit_order
-from .table import aligned, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .spread import Spread
+from ..spread import Spread
 
 _CURVE_BLOCKS = 1024
 _PATH_BLOCKS = 128

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.modes import solver_modes
-from .._model.sde import LangevinSDE
-from .arguments import check_force
+from ..._model.modes import solver_modes
+from ..._model.sde import LangevinSDE
+from ..._noise.scatter import scatter
 from .jacobian import linearise
-from .scatter import scatter
 
 # The user's unit of length is unknown.
 _DISTANCES = [10.0 ** (power / 2) for power in range(-24, 25)]
@@ -32,7 +31,7 @@ def affine_gradient(sde: LangevinSDE, y0: Tensor) -> AffineGradient:
             "linear_moments needs a quadratic potential that does not change in time, got "
             "`time_dependent=True`. Sample the moments with `sdeint` or `compare`."
         )
-    check_force(sde, y0, needs_jacobian=True)
+    sde._check_force(0.0, y0, needs_jacobian=True)
     field = sde._field(y0)
     with solver_modes(y0.device):
         q0 = y0.chunk(2, dim=1)[0].clone()

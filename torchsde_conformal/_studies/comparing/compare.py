@@ -9,24 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._arguments import finite_number, integer, positive_number
-from .._model.sde import LangevinSDE
-from .._warnings import StabilityWarning, warn
-from .arguments import (
-    check_force,
+from ..._arguments import finite_number, integer, positive_number
+from ..._model.sde import LangevinSDE
+from ..._warnings import StabilityWarning, warn
+from ..arguments import (
     check_method,
     check_observables,
     checked_seed,
     checked_start,
     steps_until,
 )
+from ..observables import Observable, Observer
+from ..shards import model_for
+from ..spread import Spread, on_host
+from ..team import Team
 from .comparison import Comparison
-from .observables import Observable, Observer
 from .runs import Run, forces_per_step, run_together
-from .shards import model_for
 from .shared_path import SharedPath
-from .spread import Spread, on_host
-from .team import Team
 
 _REFINEMENT = 8
 _CHUNK_ELEMENTS = 2**16
@@ -89,7 +88,7 @@ def compare(
 
     def rehearse() -> dict[str, float]:
         model, y = model_for(sde, y0, chunks[0]), y0[chunks[0]]
-        check_force(model, y)
+        model._check_force(0.0, y)
         h = end / fine_count
         return {name: forces_per_step(model, y, name, h) for name in (*methods, "conformal4")}
 

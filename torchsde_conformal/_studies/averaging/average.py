@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._warnings import warn
-from .axes import axes_grid, chosen_names
+from ..._warnings import warn
+from ..axes import axes_grid, chosen_names
+from ..table import aligned
 from .error_bars import MANY_PATHS, error_bar
 from .progress import Progress
-from .table import aligned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

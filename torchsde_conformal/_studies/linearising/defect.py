@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._arguments import positive_number
-from .._model.sde import LangevinSDE
-from .._noise.grid import GridBrownian
-from .._torchsde.stepping import noise_intervals, take_steps
-from .arguments import check_force, check_method, checked_start
+from ..._arguments import positive_number
+from ..._model.sde import LangevinSDE
+from ..._noise.grid import GridBrownian
+from ..._torchsde.stepping import noise_intervals, take_steps
+from ..arguments import check_method, checked_start
 from .jacobian import linearise
 
 
@@ -34,7 +34,7 @@ def conformal_defect(sde: LangevinSDE, y: Tensor, *, method: str, dt: float) -> 
             "The conformal law needs one `friction` value for all coordinates, got shape "
             f"{tuple(sde.friction.shape)}. Pass a scalar or a PerSample."
         )
-    check_force(sde, y, needs_jacobian=True)
+    sde._check_force(0.0, y, needs_jacobian=True)
 
     def step(start: Tensor) -> Tensor:
         size, width = (len(y), equation.channels), h / noise_intervals(method)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._noise.splitmix import splitmix64
+from .splitmix import splitmix64
 
 
 def scatter(like: Tensor, seed: int) -> Tensor:

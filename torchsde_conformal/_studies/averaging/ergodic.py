@@ -15,30 +15,28 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._arguments import finite_number, positive_number
-from .._model.coefficients import NAMES, PerSample
-from .._model.sde import LangevinSDE
-from .._noise.grid import GridBrownian
-from .._schemes import SCHEMES
-from .._torchsde.stepping import Steps, noise_intervals, take_steps
-from .._warnings import StabilityWarning, warn
-from . import checkpoint as files
-from .arguments import (
-    check_force,
+from ..._arguments import finite_number, positive_number
+from ..._model.coefficients import NAMES, PerSample
+from ..._model.sde import LangevinSDE
+from ..._noise.grid import GridBrownian
+from ..._schemes import SCHEMES
+from ..._torchsde.stepping import Steps, noise_intervals, take_steps
+from ..._warnings import StabilityWarning, collected_stability_warnings, warn
+from ..arguments import (
     check_method,
     check_observables,
     checked_seed,
     checked_start,
     steps_until,
 )
+from ..observables import Observable, Observer
+from ..shards import model_for
+from ..team import Team
+from . import checkpoint as files
 from .average import ErgodicAverage, summarise
 from .identity import Identity
 from .interrupts import deferred_interrupts
-from .observables import Observable, Observer
 from .progress import Progress
-from .shards import model_for
-from .stability import collected_stability_warnings
-from .team import Team
 
 # Long enough to hide the set-up of a call of sdeint, and a multiple of the compiled block.
 _SHORTEST_CHUNK, _LONGEST_CHUNK = 8, 256
@@ -101,7 +99,7 @@ def ergodic_average(
     settings = {"t1": steps, "dt": h, "method": method, "burn_in": burnt, "seed": seed}
     team = Team.of(distributed, y0, observables=names, checkpoint=path is not None, **settings)
     model, y = model_for(sde, y0, team.rows), y0[team.rows]
-    check_force(model, y)
+    model._check_force(0.0, y)
     observer = Observer(sde, y0, team.rows, observables)
 
     saved, identity = None, Identity({}, {})

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._model.sde import LangevinSDE
-from .._noise.grid import GridBrownian
-from .._torchsde.stepping import noise_intervals, take_steps
-from .shards import rebuilt
+from ..._model.sde import LangevinSDE
+from ..._noise.grid import GridBrownian
+from ..._torchsde.stepping import noise_intervals, take_steps
+from ..._warnings import collected_stability_warnings
+from ..shards import rebuilt
+from ..tabulated import TabulatedBrownian
 from .shared_path import SharedPath
-from .stability import collected_stability_warnings
-from .tabulated import TabulatedBrownian
 
 # What a method raises to refuse a step, and what a potential raises on a path that is lost.
 _REFUSALS = (ValueError, torch.linalg.LinAlgError)

@@ -1,0 +1,1 @@
+"""Long-run averages, their error bars and their checkpoints."""

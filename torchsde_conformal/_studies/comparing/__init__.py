@@ -1,0 +1,1 @@
+"""Methods and step sizes, side by side on the same Brownian paths."""
