@@ -29,7 +29,7 @@ def interval(t1=1.0, size=(4, 1), area="space-time"):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"sde": Plain()}, "`sde` to be a LangevinSDE, got Plain. Wrap"),
+        ({"sde": Plain()}, "`sde` must be a LangevinSDE for .*, got Plain. Wrap"),
         ({"sde": OwnDrift(harmonic, friction=1, kT=1)}, "its own `f`.*`force=`"),
         ({"y0": torch.zeros(4, 3)}, r"`y0`.*even width, got shape \(4, 3\).*sde.pack"),
         ({"y0": torch.zeros(4, 2, dtype=torch.int64)}, "`y0`.*got torch.int64. Convert"),

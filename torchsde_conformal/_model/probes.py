@@ -144,9 +144,11 @@ def _points_around(q: Tensor) -> Iterator[tuple[Tensor, float]]:
     """Generic points at many distances from `q`, since the user's unit of length is unknown."""
     q = q.detach()
     extent = q.abs().max().item() if q.numel() else 0.0
+    direction = scatter(q, seed=0)
+    direction = (direction + direction.sign()) / 2  # so that no coordinate stays near q
     for distance in (0.1 * extent, 1e-9, 1e-6, 1e-3, 1.0):
         if distance > 1e-4 * extent:
-            yield q + distance * scatter(q, seed=0), distance
+            yield q + distance * direction, distance
 
 
 def _may_leave_domain() -> contextlib.AbstractContextManager[None]:

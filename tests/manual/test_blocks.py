@@ -1,0 +1,41 @@
+"""Every Python block of the README and the docs runs, each page from top to bottom."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[2]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.fixture
+def as_a_new_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    yield
+    torch.set_default_dtype(dtype)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_page_runs_without_an_error_or_a_warning(page, as_a_new_user):
+    text, namespace = page.read_text("utf-8"), {"__name__": page.stem}
+    for block in BLOCK.finditer(text):
+        # Leading newlines make a traceback point at the page's own line.
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(source, page, "exec"), namespace)
+    assert {"tc", "derive"} & namespace.keys()
+
+
+def test_the_blocks_are_found():
+    assert {"README.md", "studies.md", "training.md"} <= {page.name for page in PAGES}

@@ -1,0 +1,65 @@
+"""Every example runs in its quick form, and prints what it should."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, request):
+    """Runs the example that the test is named after."""
+
+    def run(*arguments):
+        script = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
+        result = subprocess.run(
+            [sys.executable, script, *arguments],
+            cwd=tmp_path,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg", "PYTHONUTF8": "1"},
+            capture_output=True,
+            encoding="utf-8",
+        )
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    return run
+
+
+def test_every_example_has_a_test():
+    assert {f"test_{script.stem}" for script in EXAMPLES.glob("*.py")} <= globals().keys()
+
+
+def test_learn_potential(run, tmp_path):
+    friction = dict(re.findall(r"(\w+): friction ([\d.]+)", run("--quick")))
+    assert float(friction["conformal4"]) == pytest.approx(1.0, rel=0.1)
+    assert float(friction["euler"]) > 1.25
+    assert (tmp_path / "results/learned_potential.png").exists()
+
+
+def test_lennard_jones(run):
+    rest, _, *rows = run("--quick").splitlines()
+    # The global minimum for 13 atoms is -44.326801.
+    assert float(rest.split()[-1]) == pytest.approx(-44.3268, abs=0.01)
+    assert len(rows) == 8
+    for kT, mean_square, _ in (map(float, row.split()) for row in rows):
+        # Four standard errors for 8 replicas of 39 momenta, even if the times add nothing.
+        assert mean_square == pytest.approx(kT, rel=4 * (2 / (8 * 39)) ** 0.5)
+
+
+def test_reproduce_paper(run, tmp_path):
+    table = run("--quick").partition("without sampling")[2].partition("##")[0]
+    orders = dict(re.findall(r"^(\w+) .*?order ([\d.]+)", table, re.MULTILINE))
+    for method, order in {"euler": 1, "conformal2": 2, "conformal4": 4}.items():
+        assert float(orders[method]) == pytest.approx(order, abs=0.2)
+    assert len(list(tmp_path.glob("results/*.png"))) == 4
+
+
+def test_derive_schemes(run):
+    rows = re.findall(r"^(\w+) +(\d) +(True|False)$", run("--quick"), re.MULTILINE)
+    assert ("euler", "1", "False") in rows
+    assert ("conformal4", "4", "True") in rows
