@@ -16,7 +16,7 @@ NAMES = ("ALIGN", "ShOULD", "QUICSORT")
 
 
 class GivenPath(diffrax.AbstractBrownianPath):
-    """Answers every query with the same standard normals for W, H and K."""
+    """Made of chosen standard normals, `(steps, 3, ...)` for W, H and K over a unit time."""
 
     normals: Any
     levy_area = diffrax.SpaceTimeTimeLevyArea
@@ -24,11 +24,13 @@ class GivenPath(diffrax.AbstractBrownianPath):
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         dt = jnp.asarray(t1 - t0)
-        W, H, K = (z * jnp.sqrt(dt / n) for z, n in zip(self.normals, (1, 12, 720), strict=True))
+        steps = len(self.normals)
+        normals = self.normals[jnp.minimum(jnp.round(t0 * steps).astype(int), steps - 1)]
+        W, H, K = (z * jnp.sqrt(dt / n) for z, n in zip(normals, (1, 12, 720), strict=True))
         return diffrax.SpaceTimeTimeLevyArea(dt=dt, W=W, H=H, K=K) if use_levy else W
 
 
-def random_path(name: str, like: Any, key: Any) -> diffrax.AbstractBrownianPath:
+def _random_path(name: str, like: Any, key: Any) -> diffrax.AbstractBrownianPath:
     area = diffrax.SpaceTimeLevyArea if name == "ALIGN" else diffrax.SpaceTimeTimeLevyArea
     return diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct(like.shape, like.dtype), key, area)
 
@@ -61,7 +63,8 @@ def runner(
 ) -> Callable[[], np.ndarray]:
     @jax.jit
     def end(y0: tuple[Any, Any], key: Any) -> Any:
-        path = random_path(name, y0[0], key) if noisy else GivenPath([0 * y0[0]] * 3)
+        silence = GivenPath(jnp.zeros((1, 3, *y0[0].shape), dtype))
+        path = _random_path(name, y0[0], key) if noisy else silence
         return solve(name, _gradient(work), work.friction, work.kT, y0, path, t1, steps)
 
     y0, key = (jnp.asarray(work.q0, dtype), jnp.asarray(work.p0, dtype)), jax.random.key(0)
@@ -73,7 +76,7 @@ def one_step(name: str, work: Workload) -> Callable[[np.ndarray, np.ndarray, flo
 
     @jax.jit
     def step(y: Any, normals: Any, h: Any) -> Any:
-        y0, path = (y[:, 0], y[:, 1]), GivenPath(list(normals.T))
+        y0, path = (y[:, 0], y[:, 1]), GivenPath(normals.T[None])
         return jnp.stack(solve(name, _gradient(work), work.friction, work.kT, y0, path, h, 1), 1)
 
     return lambda *args: np.asarray(step(*args))

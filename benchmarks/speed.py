@@ -177,7 +177,7 @@ def drift_steps(names: Sequence[str], work: Workload, t1: float) -> dict[str, in
             end = runner(method, work, t1, count, "float64", noisy=False)()
             return float(np.linalg.norm(end - exact) / np.linalg.norm(exact - work.q0))
 
-        return steps_for(DRIFT_TOLERANCE, error_ladder(error, DRIFT_TOLERANCE, 8, 512))
+        return steps_for(DRIFT_TOLERANCE, error_ladder(error, DRIFT_TOLERANCE, 2, 512))
 
     found = {method: steps(method) for method in {name.split()[0] for name in names}}
     return {name: found[name.split()[0]] for name in names}

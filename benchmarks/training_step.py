@@ -39,20 +39,11 @@ def _diffrax_runner(name: str, parameters: list[Any], y0: Any) -> Callable[[], A
             outer = jnp.tanh(inner @ second.T + second_bias)
             return (((last * (1 - outer**2)) @ second) * (1 - inner**2)) @ first + q
 
-        start = y0[:, :2], y0[:, 2:]
-        path = diffrax_solvers.random_path(name, start[0], key)
-        # ForwardMode has no backward pass; this is the other mode that takes that Brownian path.
+        # UnsafeBrownianPath refuses a backward pass, and VirtualBrownianTree is far slower.
+        path = diffrax_solvers.GivenPath(jax.random.normal(key, (STEPS, 3, PATHS, 2), y0.dtype))
+        start, keep_all = (y0[:, :2], y0[:, 2:]), diffrax.RecursiveCheckpointAdjoint(STEPS)
         end = diffrax_solvers.solve(
-            name,
-            gradient,
-            FRICTION,
-            KT,
-            start,
-            path,
-            1.0,
-            STEPS,
-            adjoint=diffrax.DirectAdjoint(),
-            max_steps=STEPS,
+            name, gradient, FRICTION, KT, start, path, 1.0, STEPS, adjoint=keep_all, max_steps=STEPS
         )
         return jnp.mean(jnp.concatenate(end, axis=1) ** 2)
 

@@ -20,6 +20,12 @@ from torchsde_conformal._solve import compiled, kernel, program
 COMPILE = {"compile": True}
 
 
+@pytest.fixture(autouse=True)
+def _short_blocks(monkeypatch):
+    """Compile time grows with the block. Three steps show all of its logic."""
+    monkeypatch.setattr(program, "_LONGEST_BLOCK", 3)
+
+
 @pytest.fixture
 def compilations(monkeypatch):
     """Counts the graphs handed to the compiler, and forbids it to recompile any."""

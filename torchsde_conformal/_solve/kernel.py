@@ -19,6 +19,8 @@ _INDUCTOR_OPTIONS = {
     # test program for each instruction set, and a precompiled header.
     "cpp.vec_isa_ok": True,
     "cpp_cache_precompile_headers": False,
+    # A short last axis, such as (x, y, z), runs several times faster in scalars than masked.
+    "cpp.enable_loop_tail_vec": False,
 }
 
 

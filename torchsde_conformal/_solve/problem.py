@@ -15,7 +15,7 @@ from .._schemes import systems
 from .._schemes.scheme import Scheme, State
 
 # Measured by benchmarks/linear_solvers.py.
-_DENSE_UP_TO = 12
+_DENSE_UP_TO = 8
 # Conjugate gradients cannot be compiled, which moves the crossover.
 _COMPILED_DENSE_UP_TO = 24
 _INVERTED_UP_TO = 512
