@@ -33,7 +33,7 @@ def measure(method: str, solver: str, steps: int) -> tuple[float, float, np.ndar
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, nargs="+", default=[1000, 10_000])
-    parser.add_argument("--limit", type=float, default=18, help="GB that backpropagation may use")
+    parser.add_argument("--limit", type=float, default=16, help="GB that backpropagation may use")
     arguments = parser.parse_args()
     rows, per_step = [], {}
     for steps in sorted(arguments.steps):

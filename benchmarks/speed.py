@@ -3,11 +3,14 @@
 import argparse
 import math
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+
+from torchsde_conformal import StabilityWarning
 
 from . import diffrax_solvers, kolmogorov, startup, torch_solvers, training_step
 from .measure import in_new_process, interleaved, print_table, with_spread
@@ -18,6 +21,15 @@ COMPILED = tuple(f"{method} compiled" for method in METHODS)
 SOLVERS = (*torch_solvers.TORCHSDE, *diffrax_solvers.NAMES, *METHODS, *COMPILED)
 WEAK_TOLERANCE = 1e-5
 DRIFT_TOLERANCE = 1e-4
+# Ours, the peer, the paths, and how many times faster per step we aim to be.
+TARGETS = [
+    ("conformal2", "euler", 5000, 2.5),
+    ("conformal4", "srk", 5000, 2.5),
+    ("conformal2 compiled", "euler", 5000, 20),
+    ("conformal2 compiled", "ALIGN", 5000, 5),
+    ("conformal4 compiled", "QUICSORT", 5000, 2.5),
+    ("conformal2 compiled", "ALIGN", 16, 1),
+]
 
 
 def runner(name: str, *args: object, noisy: bool = True) -> Callable[[], np.ndarray]:
@@ -72,16 +84,6 @@ def per_step(output: Path) -> None:
     rows = [[name, *(column[name] for column in columns.values())] for name in SOLVERS]
     print_table("Double well: ns per path and step", ["paths, dtype", *columns], rows)
     print_table("Speed per step, float64", ["", "times faster (range)", "target"], ratios)
-
-
-TARGETS = [
-    ("conformal2", "euler", 5000, 2.5),
-    ("conformal4", "srk", 5000, 2.5),
-    ("conformal2 compiled", "euler", 5000, 20),
-    ("conformal2 compiled", "ALIGN", 5000, 5),
-    ("conformal4 compiled", "QUICSORT", 5000, 2.5),
-    ("conformal2 compiled", "ALIGN", 16, 1),
-]
 
 
 def weak_errors(name: str, exact: float) -> dict[int, float]:
@@ -170,6 +172,7 @@ def heavy_forces(output: Path) -> None:
 
 def drift_steps(names: Sequence[str], work: Workload, t1: float) -> dict[str, int | None]:
     """Steps for a relative error in the noise-free motion, where a reference can be had."""
+    warnings.simplefilter("ignore", StabilityWarning)  # the search starts from unstable steps
     exact = runner("conformal4", work, t1, 128, "float64", noisy=False)()
 
     def steps(method: str) -> int | None:
