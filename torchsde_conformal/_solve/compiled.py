@@ -89,8 +89,9 @@ def _build(problem: Problem, one_step: Arguments, held: Sequence[Tensor]) -> Pro
         return Program(problem, one_step, held)
     except Exception as error:
         # If the fault is in the user's function, the eager run will raise it again.
-        reason = str(error).strip().partition("\n")[0]
-        return f"compilation failed with {type(error).__name__}: {reason}"
+        cause = getattr(error, "inner_exception", error)  # torch.compile wraps its backend's
+        reason = str(cause).strip().partition("\n")[0]
+        return f"compilation failed with {type(cause).__name__}: {reason}"
 
 
 def _obstacle(recording: Recording) -> str | None:

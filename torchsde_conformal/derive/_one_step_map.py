@@ -17,7 +17,8 @@ class OneStepMap:
 
     Args:
         system: the Langevin equation that the step approximates.
-        q, p: the new state, as d expressions each.
+        q: the new positions, as d expressions.
+        p: the new momenta, likewise.
         stages: intermediate values, as ``{symbol: expression}``. The expressions may contain any
             of these symbols, and that makes a scheme implicit. Write an implicit equation as
             ``x = g(x)``, where the slope of ``g`` vanishes with the step size.
