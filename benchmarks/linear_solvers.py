@@ -10,15 +10,16 @@ from . import torch_solvers
 from .measure import interleaved, print_table
 from .workloads import chain
 
-DIMENSIONS = (2, 4, 8, 12, 16, 24, 32, 64)
+DIMENSIONS = (2, 4, 8, 12, 16, 24, 32)
 
 
-def dense_over_cg(d: int, paths: int) -> float:
+def dense_over_cg(d: int, paths: int, *, compiled: bool = False) -> float:
     sde = torch_solvers.model("conformal2", chain(d))
     y0 = torch.randn(paths, 2 * d, dtype=torch.float64) / 2
-    solve = functools.partial(torchsde.sdeint, sde, y0, [0.0, 0.5], method="conformal2", dt=0.05)
+    solve = functools.partial(torchsde.sdeint, sde, y0, [0.0, 2.0], method="conformal2", dt=0.05)
     runs = {
-        name: functools.partial(solve, options={"linear_solver": name}) for name in ("dense", "cg")
+        "dense": functools.partial(solve, options={"linear_solver": "dense", "compile": compiled}),
+        "cg": functools.partial(solve, options={"linear_solver": "cg"}),
     }
     seconds = interleaved(runs, rounds=3)
     return float(np.median(seconds["dense"] / seconds["cg"]))
@@ -26,6 +27,7 @@ def dense_over_cg(d: int, paths: int) -> float:
 
 def main() -> None:
     rows = [(paths, *(dense_over_cg(d, paths) for d in DIMENSIONS)) for paths in (1, 64, 1024)]
+    rows.append(("64, dense compiled", *(dense_over_cg(d, 64, compiled=True) for d in DIMENSIONS)))
     header = ["paths", *(f"d={d}" for d in DIMENSIONS)]
     print_table("Time of dense over that of cg, anharmonic chain, float64, dt=0.05", header, rows)
 
