@@ -7,7 +7,7 @@ theme:
   features: [content.code.copy]
 
 nav:
-  - index.md
+  - Overview: index.md
   - methods.md
   - models.md
   - solving.md

@@ -164,3 +164,24 @@ def test_baoab_follows_a_numpy_force():
 def test_a_wrong_shape_is_refused(method, function, message):
     with pytest.raises(ValueError, match=message):
         solve(model(**function), method, torch.zeros(4, 4))
+
+
+def mean_field(q):
+    return harmonic(q - q.mean(0)) + (q**4).sum(-1) / 4
+
+
+@pytest.mark.parametrize("name", ["conformal2", "conformal3"])
+@pytest.mark.parametrize(
+    "function", [{"potential": mean_field}, {"force": lambda q: q.roll(1, 0) - q}]
+)
+def test_an_implicit_method_refuses_coupled_paths(name, function):
+    with pytest.raises(ValueError, match=r"couples the paths.*`shape=`"):
+        solve(model(**function), name)
+
+
+@pytest.mark.parametrize("name", ["conformal4", "baoab"])
+def test_an_explicit_method_solves_coupled_paths_as_one_system(name):
+    y0 = torch.randn(4, 2)
+    whole = model(lambda q: mean_field(q.T).sum()[None], sigma=0.0)
+    expected = solve(whole, name, y0.T.reshape(1, 8))[-1].reshape(2, 4).T
+    torch.testing.assert_close(solve(model(mean_field, sigma=0.0), name, y0)[-1], expected)

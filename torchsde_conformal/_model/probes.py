@@ -16,7 +16,9 @@ _GRAPH_CUTTERS = {"detach", "detach_", "data", "item", "tolist", "__float__", "t
 
 
 @torch.enable_grad()
-def check_derivatives(field: Field, t: Time, q: Tensor, *, needs_jacobian: bool) -> bool:
+def check_derivatives(
+    field: Field, t: Time, q: Tensor, *, needs_jacobian: bool, solves_each_path: bool = False
+) -> bool:
     """Refuse a function whose derivatives autograd would miss.
 
     Returns whether the function holds tensors of its own that require a gradient.
@@ -32,10 +34,18 @@ def check_derivatives(field: Field, t: Time, q: Tensor, *, needs_jacobian: bool)
             raise ValueError(_cut_off(field)) from error
         raise
     if needs_jacobian:
+        first_path_only = torch.cat([1 + scatter(q[:1], seed=1) / 2, torch.zeros_like(q[1:])])
         try:
-            local.jacobian(torch.ones_like(q))
+            response = local.jacobian(first_path_only)
         except RuntimeError as error:
             raise ValueError(_no_jacobian(field, f"autograd says: {error}")) from error
+        if solves_each_path and (response[1:].abs() > 0).any():
+            raise ValueError(
+                f"`{field.name}` couples the paths of the batch: moving the first changes the "
+                "force on others, and this method solves for each path alone. Put batch "
+                "normalisation in .eval() mode, keep interacting particles in one path with "
+                '`shape=`, or use method="conformal4".'
+            )
 
     # Finite differences cost many evaluations, so only a suspect function pays for them.
     if watch.saw_cut:

@@ -125,7 +125,11 @@ class LangevinSolver(BaseSDESolver):
             for t in (ts[0], ts[0] + 0.618 * (ts[-1] - ts[0]))
         )
         holds_parameters = check_derivatives(
-            field, start, q, needs_jacobian=self.scheme.needs_jacobian
+            field,
+            start,
+            q,
+            needs_jacobian=self.scheme.needs_jacobian,
+            solves_each_path=self.scheme.is_implicit,
         )
         if torch.is_grad_enabled() and not self.scheme.needs_jacobian:
             inputs = [x for x in (y0, *tree_leaves(problem.equation)) if isinstance(x, Tensor)]
