@@ -39,7 +39,7 @@ def _diffrax_runner(name: str, parameters: list[Any], y0: Any) -> Callable[[], A
             outer = jnp.tanh(inner @ second.T + second_bias)
             return (((last * (1 - outer**2)) @ second) * (1 - inner**2)) @ first + q
 
-        # UnsafeBrownianPath refuses a backward pass, and VirtualBrownianTree is far slower.
+        # UnsafeBrownianPath refuses a backward pass, so draw all the normals at once.
         path = diffrax_solvers.GivenPath(jax.random.normal(key, (STEPS, 3, PATHS, 2), y0.dtype))
         start, keep_all = (y0[:, :2], y0[:, 2:]), diffrax.RecursiveCheckpointAdjoint(STEPS)
         end = diffrax_solvers.solve(

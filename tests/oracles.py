@@ -8,11 +8,7 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 from benchmarks.kolmogorov import GivenBrownian
-from torchsde_conformal._schemes import SCHEMES
-
-
-def noise_intervals(method):
-    return SCHEMES[method].noise_intervals if method in SCHEMES else 1
+from torchsde_conformal._torchsde.stepping import noise_intervals
 
 
 def run_on(normals, sde, y0, method, t1, steps, **settings):

@@ -22,6 +22,7 @@ from .._model.modes import solver_modes
 from .compiled import CompiledStepper
 from .health import run_watched
 from .loop import Loop
+from .program import tensors_of
 from .recording import Recording, record, record_field
 from .replay import add_gradients, refuse_second_derivatives, replay_gradients
 
@@ -45,7 +46,7 @@ def solve_with_checkpoints(
             states = states[[bisect.bisect_left(kept, step) for step in stops]]
 
     run = _Run(loop, recording.operations, stops, boundaries)
-    coefficients = [x for x in tree_flatten(loop.problem.equation)[0] if isinstance(x, Tensor)]
+    coefficients = tensors_of(loop.problem.equation)
     inputs = [only_if_chosen(x, chosen) for x in held]
     return _Adjoint.apply(run, [states, checkpoints, list(held)], y0, *coefficients, *inputs)
 

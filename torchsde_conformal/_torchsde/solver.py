@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 import torchsde
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from .._arguments import finite_number, positive_number, rounding_of
 from .._model.equation import Equation
@@ -28,6 +28,7 @@ from .._solve.compiled import compiled_stepper
 from .._solve.health import check_damping, fastest_friction, run_watched
 from .._solve.loop import EagerStepper, Loop
 from .._solve.problem import Problem, choose_system
+from .._solve.program import tensors_of
 from .._solve.schedule import Schedule, count_steps
 from .._warnings import warn
 from .adaptive import choose_knots
@@ -132,7 +133,7 @@ class LangevinSolver(BaseSDESolver):
             solves_each_path=self.scheme.is_implicit,
         )
         if torch.is_grad_enabled() and not self.scheme.needs_jacobian:
-            inputs = [x for x in (y0, *tree_leaves(problem.equation)) if isinstance(x, Tensor)]
+            inputs = [y0, *tensors_of(problem.equation)]
             if holds_parameters or any(x.requires_grad for x in inputs):
                 check_derivatives(field, start, q, needs_jacobian=True)
         if self.scheme.is_implicit and self.sde.model.hessian is not None:

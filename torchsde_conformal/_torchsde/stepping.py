@@ -11,6 +11,7 @@ import torchsde
 from torch import Tensor
 
 from .._model.sde import LangevinSDE
+from .._noise.grid import GridBrownian
 from .._schemes import SCHEMES
 from . import internals
 
@@ -28,6 +29,20 @@ def method_names() -> list[str]:
 def noise_intervals(method: str) -> int:
     """Into how many equal parts a step divides its noise."""
     return SCHEMES[method].noise_intervals if method in SCHEMES else 1
+
+
+def grid_for(
+    sde: LangevinSDE, y: Tensor, method: str, h: float, *, seed: int = 0, first_path: int = 0
+) -> GridBrownian:
+    """The coarsest noise on which `method` can take steps of `h` from `y`."""
+    return GridBrownian(
+        dt=h / noise_intervals(method),
+        size=(len(y), sde._equation(y).channels),
+        seed=seed,
+        dtype=y.dtype,
+        device=y.device,
+        first_path=first_path,
+    )
 
 
 def take_steps(

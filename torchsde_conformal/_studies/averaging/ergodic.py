@@ -20,7 +20,7 @@ from ..._model.coefficients import NAMES, PerSample
 from ..._model.sde import LangevinSDE
 from ..._noise.grid import GridBrownian
 from ..._schemes import SCHEMES
-from ..._torchsde.stepping import Steps, noise_intervals, take_steps
+from ..._torchsde.stepping import Steps, grid_for, take_steps
 from ..._warnings import StabilityWarning, collected_stability_warnings, warn
 from ..arguments import (
     check_method,
@@ -38,7 +38,7 @@ from .identity import Identity
 from .interrupts import deferred_interrupts
 from .progress import Progress
 
-# Long enough to hide the set-up of a call of sdeint, and a multiple of the compiled block.
+# Long enough to hide the set-up of a call of sdeint.
 _SHORTEST_CHUNK, _LONGEST_CHUNK = 8, 256
 _CHUNK_ELEMENTS = 2**19
 
@@ -111,14 +111,7 @@ def ergodic_average(
     start = saved or files.Checkpoint(
         identity, team.agree_on(seed), _chunk_steps(y0), Progress.at_start(y0, len(names))
     )
-    bm = GridBrownian(
-        dt=h / noise_intervals(method),
-        size=(len(y), model._equation(y).channels),
-        seed=start.seed,
-        dtype=y.dtype,
-        device=y.device,
-        first_path=team.rows.start,
-    )
+    bm = grid_for(model, y, method, h, seed=start.seed, first_path=team.rows.start)
     stream = _Stream(team, model, observer, bm, method, h, burnt, compile, path, interval, start)
     final = stream.collected(stream.run(steps))
     return summarise(

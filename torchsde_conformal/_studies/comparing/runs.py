@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._model.sde import LangevinSDE
-from ..._noise.grid import GridBrownian
-from ..._torchsde.stepping import noise_intervals, take_steps
+from ..._torchsde.stepping import grid_for, take_steps
 from ..._warnings import collected_stability_warnings
 from ..shards import rebuilt
 from ..tabulated import TabulatedBrownian
@@ -83,8 +82,7 @@ def forces_per_step(sde: LangevinSDE, y0: Tensor, method: str, h: float) -> floa
         return getattr(sde, name)(*arguments)
 
     model = rebuilt(sde, y0, slice(None), **{name: counted})
-    size, width = (len(y0), sde._equation(y0).channels), h / noise_intervals(method)
-    bm = GridBrownian(dt=width, size=size, seed=0, dtype=y0.dtype, device=y0.device)
+    bm = grid_for(sde, y0, method, h)
     for count in (1, 2):
         calls.append(0)
         try:

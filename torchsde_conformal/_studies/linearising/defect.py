@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..._arguments import positive_number
 from ..._model.sde import LangevinSDE
-from ..._noise.grid import GridBrownian
-from ..._torchsde.stepping import noise_intervals, take_steps
+from ..._torchsde.stepping import grid_for, take_steps
 from ..arguments import check_method, checked_start
 from .jacobian import linearise
 
@@ -37,8 +36,7 @@ def conformal_defect(sde: LangevinSDE, y: Tensor, *, method: str, dt: float) -> 
     sde._check_force(0.0, y, needs_jacobian=True)
 
     def step(start: Tensor) -> Tensor:
-        size, width = (len(y), equation.channels), h / noise_intervals(method)
-        bm = GridBrownian(dt=width, size=size, seed=0, dtype=y.dtype, device=y.device)
+        bm = grid_for(sde, y, method, h)
         return take_steps(sde, start, method=method, h=h, steps=range(1), bm=bm).states[0]
 
     _, D = linearise(step, y)
