@@ -1,5 +1,6 @@
-"""A Brownian motion on a grid, for any fixed-step solver."""
+"""Brownian motions on a grid, for any fixed-step solver."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,27 +9,13 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number, rounding_of
-from .increments import BLOCK_ELEMENTS, Cells
+from .cell_grid import Grid
+from .increments import Cells, Increments
 from .splitmix import draw_seed, stream_seeds
 
 
-class GridBrownian(torchsde.BaseBrownian):
-    """A Brownian motion with space-time Lévy area, on the grid `t0 + k * dt`.
-
-    Each cell is a pure function of the seed, the path, the channel and the cell's index. So it
-    takes constant memory, has no end time, and answers queries in any order. A query over several
-    cells returns their exact aggregate, so that all step sizes see the same path.
-
-    Args:
-        dt: The width of a cell. `conformal4` needs half its step or finer.
-        size: `(batch, m)`, for `m` noise channels.
-        t0: The start of the grid.
-        seed: Any integer. `None` draws one from torch's global generator.
-        dtype: float32 or float64. Both give the same path, up to rounding.
-        device: Where the noise is made.
-        first_path: The index of the first path, so that a shard of a batch gets the noise that it
-            would have had in the whole.
-    """
+class BrownianOnGrid(torchsde.BaseBrownian):
+    """All but the cells themselves. The attributes' names are fixed by stored pickles."""
 
     def __init__(
         self,
@@ -64,22 +51,17 @@ class GridBrownian(torchsde.BaseBrownian):
         """
         if return_A:
             raise ValueError(
-                "GridBrownian has only the space-time Lévy area, got `return_A=True`. Use a "
-                'torchsde.BrownianInterval with levy_area_approximation="foster".'
+                f"{type(self).__name__} has only the space-time Lévy area, got `return_A=True`. "
+                'Use a torchsde.BrownianInterval with levy_area_approximation="foster".'
             )
         if tb is None:
             ta, tb = self._t0, ta
-        first, last = (self._locate(float(t), rounding_of(t)) for t in (ta, tb))
+        grid = self._grid()
+        first, last = (grid.locate(float(t), rounding_of(t)) for t in (ta, tb))
         if first > last:
             raise ValueError(f"`ta` must not exceed `tb`, got {float(ta)} and {float(tb)}.")
-        W, U = self._aggregate(first, last, self._dtype, area=return_U)
+        W, U = grid.aggregate(first, last, self._dtype, area=return_U)
         return W if U is None else (W, U)
-
-    def __repr__(self) -> str:
-        return (
-            f"GridBrownian(dt={self._dt}, size={self.shape}, t0={self._t0}, seed={self._seed}, "
-            f"dtype={self._dtype}, device='{self.device}', first_path={self._first_path})"
-        )
 
     @property
     def dtype(self) -> torch.dtype:
@@ -97,38 +79,43 @@ class GridBrownian(torchsde.BaseBrownian):
     def levy_area_approximation(self) -> str:
         return "space-time"
 
-    def _locate(self, t: float, rounding: float, additions: int | None = None) -> int:
-        """The index of the grid point at `t`, which was computed at the precision `rounding`.
+    @abc.abstractmethod
+    def _cells(self, first: int, count: int, dtype: torch.dtype) -> Cells | Increments:
+        """The increments of `count` cells, from number `first` on."""
 
-        torchsde's solvers add up their steps, so by default `t` may be a sum over all its cells.
-        """
-        position = (finite_number("t", t) - self._t0) / self._dt
-        index = round(position)
-        extent = max(abs(t), abs(self._t0)) / self._dt
-        roundings = 2 + (abs(index) if additions is None else additions)
-        drift = max(rounding, self._rounding) * extent * roundings
-        once_in_float32 = min(torch.finfo(torch.float32).eps * extent, 1e-3)
-        if index < 0 or abs(position - index) > min(max(drift, once_in_float32), 0.25):
-            raise ValueError(
-                f"GridBrownian was asked for t={t}, which is not on its grid t0 + k * dt with "
-                f"t0={self._t0}, dt={self._dt} and k >= 0. Use steps and output times on the "
-                "grid (and float64 `ts` for a long run of torchsde's own solvers), or a "
-                "torchsde.BrownianInterval, which takes any time."
-            )
-        return index
+    def _grid(self) -> Grid:
+        name = type(self).__name__
+        return Grid(name, self._t0, self._dt, self._rounding, self.shape, self.device, self._cells)
 
-    def _aggregate(
-        self, first: int, last: int, dtype: torch.dtype, *, area: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        W = torch.zeros(self.shape, dtype=dtype, device=self.device)
-        U = torch.zeros_like(W) if area else None
-        block = max(1, BLOCK_ELEMENTS // max(1, W.numel()))
-        for start in range(first, last, block):
-            count = min(block, last - start)
-            cells = Cells.of(self._seeds, start, self._dt, dtype).realise(count, area)
-            W += cells.W.sum(0)
-            if U is not None and cells.H is not None:
-                # An increment counts in U for the time from its cell's centre to the end.
-                remaining = last - start - 0.5 - torch.arange(count, dtype=dtype, device=W.device)
-                U += self._dt * (cells.H + remaining[:, None, None] * cells.W).sum(0)
-        return W, U
+
+class GridBrownian(BrownianOnGrid):
+    """A Brownian motion with space-time Lévy area, on the grid `t0 + k * dt`.
+
+    Each cell is a pure function of the seed, the path, the channel and the cell's index. So it
+    takes constant memory, has no end time, and answers queries in any order. A query over several
+    cells returns their exact aggregate, so that all step sizes see the same path.
+
+    Args:
+        dt: The width of a cell. `conformal4` needs half its step or finer.
+        size: `(batch, m)`, for `m` noise channels.
+        t0: The start of the grid.
+        seed: Any integer. `None` draws one from torch's global generator.
+        dtype: float32 or float64. Both give the same path, up to rounding.
+        device: Where the noise is made.
+        first_path: The index of the first path, so that a shard of a batch gets the noise that it
+            would have had in the whole.
+    """
+
+    def __repr__(self) -> str:
+        return (
+            f"GridBrownian(dt={self._dt}, size={self.shape}, t0={self._t0}, seed={self._seed}, "
+            f"dtype={self._dtype}, device='{self.device}', first_path={self._first_path})"
+        )
+
+    def _cells(self, first: int, count: int, dtype: torch.dtype) -> Cells:
+        return Cells.of(self._seeds, first, self._dt, dtype)
+
+
+def grid_of(bm: torchsde.BaseBrownian) -> Grid | None:
+    """The grid of `bm`, unless it has none or a subclass answers queries in its own way."""
+    return bm._grid() if type(bm).__call__ is BrownianOnGrid.__call__ else None

@@ -9,7 +9,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._noise.grid import GridBrownian
+from .._noise.cell_grid import Grid
 from .._noise.increments import Cells, Increments
 from .._noise.splitmix import stream_seeds
 from .._schemes.scheme import Scheme
@@ -26,11 +26,11 @@ def seeded_noise(seed: int, channels: int, scheme: Scheme, y: Tensor) -> Noise:
 
 
 def grid_noise(
-    bm: GridBrownian, scheme: Scheme, schedule: Schedule, rounding: float, dtype: torch.dtype
+    grid: Grid, scheme: Scheme, schedule: Schedule, rounding: float, dtype: torch.dtype
 ) -> Noise:
     """Reads the grid by cell index, so that no rounding of time can miss a cell."""
     parts = scheme.noise_intervals
-    cells = [bm._locate(t, rounding, additions=0) for t in schedule.knots]
+    cells = [grid.locate(t, rounding, additions=0) for t in schedule.knots]
     starts = [steps * parts for steps in schedule.steps_at_knots]
     strides = []
     for index, (first, last) in enumerate(itertools.pairwise(cells)):
@@ -39,20 +39,20 @@ def grid_noise(
             width = (schedule.knots[index + 1] - schedule.knots[index]) / intervals
             raise ValueError(
                 f"{scheme.name} needs noise over intervals of {width:.6g}"
-                f"{' (half a step)' if parts == 2 else ''}, but `bm` is a GridBrownian with "
-                f"dt={bm._dt}. Use a grid whose dt divides that, or a torchsde.BrownianInterval."
+                f"{' (half a step)' if parts == 2 else ''}, but `bm` is a {grid.name} with "
+                f"dt={grid.dt}. Use a grid whose dt divides that, or a torchsde.BrownianInterval."
             )
         strides.append((last - first) // intervals)
 
     if all(stride == 1 for stride in strides):
-        return lambda span: Cells.of(bm._seeds, cells[0] + span.first * parts, bm._dt, dtype)
+        return lambda span: grid.cells(cells[0] + span.first * parts, span.count * parts, dtype)
 
     def query(interval: int) -> tuple[Tensor, Tensor | None]:
         index = bisect.bisect_right(starts, interval) - 1
         stride = strides[index]
         first = cells[index] + (interval - starts[index]) * stride
-        W, U = bm._aggregate(first, first + stride, dtype, area=scheme.needs_area)
-        return W, None if U is None else U / (stride * bm._dt) - W / 2
+        W, U = grid.aggregate(first, first + stride, dtype, area=scheme.needs_area)
+        return W, None if U is None else U / (stride * grid.dt) - W / 2
 
     return _queried_noise(query, parts, dtype)
 

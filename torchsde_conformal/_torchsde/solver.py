@@ -18,7 +18,7 @@ from .._model.equation import Equation
 from .._model.field import Field
 from .._model.modes import solver_modes
 from .._model.probes import check_derivatives, check_promise
-from .._noise.grid import GridBrownian
+from .._noise.grid import grid_of
 from .._noise.splitmix import draw_seed
 from .._schemes import SCHEMES
 from .._schemes.scheme import Scheme
@@ -143,8 +143,8 @@ class LangevinSolver(BaseSDESolver):
         bm, scheme = self.bm, self.scheme
         if bm is None:
             source = noise.seeded_noise(draw_seed(), problem.equation.channels, scheme, y0)
-        elif type(bm).__call__ is GridBrownian.__call__:
-            source = noise.grid_noise(bm, scheme, schedule, self.sde.rounding, y0.dtype)
+        elif (grid := grid_of(bm)) is not None:
+            source = noise.grid_noise(grid, scheme, schedule, self.sde.rounding, y0.dtype)
         else:
             source = noise.brownian_noise(bm, brownian_domain(bm), scheme, schedule, y0.dtype)
         time_like = y0.new_empty(0, dtype=self.sde.time_dtype)
