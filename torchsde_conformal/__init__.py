@@ -3,6 +3,7 @@
 from ._model.coefficients import PerSample
 from ._model.sde import LangevinSDE
 from ._noise.grid import GridBrownian
+from ._noise.sobol.brownian import SobolBrownian
 from ._studies.averaging.ergodic import ergodic_average
 from ._studies.comparing.compare import compare
 from ._studies.linearising.defect import conformal_defect
@@ -14,6 +15,7 @@ __all__ = [
     "GridBrownian",
     "LangevinSDE",
     "PerSample",
+    "SobolBrownian",
     "StabilityWarning",
     "compare",
     "conformal_defect",
