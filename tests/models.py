@@ -12,6 +12,7 @@ from torchsde_conformal._schemes import SCHEMES
 
 # The methods that take friction per coordinate, as a matrix, and of any strength.
 SPLITTINGS = [name for name, scheme in SCHEMES.items() if scheme.damping_limits is None]
+CONFORMAL = [name for name, scheme in SCHEMES.items() if scheme.is_conformal]
 
 
 def harmonic(q):

@@ -5,20 +5,10 @@ import torch
 import torchsde
 
 import torchsde_conformal as tc
-from tests.models import free, harmonic, model, solve
+from tests.models import free, model, solve
 from torchsde_conformal._schemes import SCHEMES
 
 NAN = float("nan")
-
-
-class Plain(torchsde.SDEIto):
-    def __init__(self):
-        super().__init__("diagonal")
-
-
-class OwnDrift(tc.LangevinSDE):
-    def f(self, t, y):
-        return 2 * super().f(t, y)
 
 
 def interval(t1=1.0, size=(4, 1), area="space-time"):
@@ -29,8 +19,6 @@ def interval(t1=1.0, size=(4, 1), area="space-time"):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"sde": Plain()}, "`sde` must be a LangevinSDE for .*, got Plain. Wrap"),
-        ({"sde": OwnDrift(harmonic, friction=1, kT=1)}, "its own `f`.*`force=`"),
         ({"y0": torch.zeros(4, 3)}, r"`y0`.*even width, got shape \(4, 3\).*sde.pack"),
         ({"y0": torch.zeros(4, 2, dtype=torch.int64)}, "`y0`.*got torch.int64. Convert"),
         ({"y0": torch.zeros(4, 7, 6)}, r"`y0`.*got shape \(4, 7, 6\).*`shape=`"),
@@ -60,14 +48,12 @@ def interval(t1=1.0, size=(4, 1), area="space-time"):
         ({"options": {"compile": "yes"}}, r"`options\['compile'\]` must be one of.*got 'yes'"),
         ({"options": {"linear_solver": "lu"}}, "'dense', 'cg'.*got 'lu'"),
         ({"options": "compile"}, "`options` must be a dict"),
-        ({"logqp": True}, "`logqp=True`. Leave it out"),
-        ({"names": {"drift": "h"}}, "`names={'drift': 'h'}`. Leave it out"),
         ({"extra_solver_state": (torch.zeros(1),)}, "`extra_solver_state` must be the empty tuple"),
     ],
 )
-def test_mistakes(method, sdeint, settings, message):
+def test_mistakes(sdeint, settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        solve(**{"sde": model()} | settings, method=method, sdeint=sdeint)
+        solve(**{"sde": model()} | settings, method="conformal2", sdeint=sdeint)
 
 
 @pytest.mark.parametrize("name", ["conformal2", "conformal3"])

@@ -10,7 +10,6 @@ import torchsde
 
 from tests.models import model, solve
 from torchsde_conformal._torchsde import hooks, internals
-from torchsde_conformal._torchsde.solver import SOLVERS
 
 
 def test_torchsdes_own_methods_are_bit_identical_after_our_import():
@@ -46,13 +45,3 @@ def test_registering_again_adds_no_layer():
     hooks.register()
     assert internals.sdeint.check_contract.__wrapped__ is original
     assert torch.equal(solve(model(), "baoab"), expected)
-
-
-def test_the_solvers_declare_their_orders():
-    assert all(issubclass(solver, internals.BaseSDESolver) for solver in SOLVERS.values())
-    assert {name: (s.weak_order, s.strong_order) for name, s in SOLVERS.items()} == {
-        "conformal2": (2, 1),
-        "conformal3": (3, 2),
-        "conformal4": (4, 2),
-        "baoab": (2, 1),
-    }

@@ -11,7 +11,7 @@ from tests.models import coupled, free, harmonic, mlp, model, slope, solve
 from tests.oracles import method_moments
 from torchsde_conformal._schemes import SCHEMES
 
-NEEDS_JACOBIAN = [name for name, scheme in SCHEMES.items() if scheme.needs_jacobian]
+NEEDS_JACOBIAN = [name for name, scheme in SCHEMES.items() if scheme.derivatives]
 
 
 class OnceDifferentiable(torch.autograd.Function):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsde_conformal as tc
-from tests.models import coupled, free, model, positive_definite, solve
+from tests.models import CONFORMAL, coupled, free, model, positive_definite, solve
 from tests.oracles import defect, method_moments, run_on
 
 
@@ -30,6 +30,7 @@ def test_conformal2_satisfies_the_papers_equation(solver):
     torch.testing.assert_close((Q, P), (expected_Q, expected_P), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("method", CONFORMAL)
 def test_the_step_is_conformal_symplectic_and_eulers_is_not(method):
     sde = model(coupled, friction=1.3, inverse_mass=positive_definite(3), sigma=torch.randn(3, 4))
     y = torch.randn(6)
@@ -37,6 +38,7 @@ def test_the_step_is_conformal_symplectic_and_eulers_is_not(method):
     assert defect(sde, y, "euler", 0.2, 1.3, channels=4) > 1e-2
 
 
+@pytest.mark.parametrize("method", CONFORMAL)
 @given(
     d=st.integers(1, 4),
     kind=st.sampled_from(["scalar", "per coordinate", "per sample", "matrix"]),

@@ -1,21 +1,41 @@
-"""The forms in which users give a coefficient, and the values that each may take."""
+"""The forms in which users give a coefficient."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._trees import Tree, mapped
 from .linear import Linear
 
 NAMES = ("friction", "kT", "sigma", "mass", "inverse_mass")
-_MASSES = ("mass", "inverse_mass")
 # Relative, and loose enough for a matrix that was computed in float32.
 MATRIX_TOLERANCE = 1e-5
+# Coefficients are prepared in float64 on the CPU, because not every device has float64.
+EXACT = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
-class PerSample(nn.Module):
+class CoefficientHolder(nn.Module):
+    """Numbers are stored in float64, but `.to()` must also reach a device that lacks it."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        own = set(self.buffers(recurse=False))
+
+        def rounding_if_needed(x: Tensor) -> Tensor:
+            try:
+                return fn(x)
+            except (TypeError, RuntimeError):
+                if x not in own or x.dtype != torch.float64:
+                    raise
+            return fn(x.float())
+
+        return super()._apply(rounding_if_needed, recurse)
+
+
+class PerSample(CoefficientHolder):
     """Marks a coefficient as one scalar for each path.
 
     Args:
@@ -38,6 +58,10 @@ class PerSample(nn.Module):
         return f"{len(self.values)} paths"
 
 
+def is_schedule(value: Any) -> bool:
+    return callable(value) and not isinstance(value, PerSample)
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor) and not value.is_complex():
         return value if value.is_floating_point() else value.double()
@@ -52,7 +76,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         ) from error
 
 
-def store(module: nn.Module, name: str, value: Tensor | PerSample | None) -> None:
+def store(module: nn.Module, name: str, value: Any) -> None:
     """Register `value` so that `.to()`, `state_dict()` and optimisers find it."""
     if hasattr(module, name):
         delattr(module, name)
@@ -60,6 +84,8 @@ def store(module: nn.Module, name: str, value: Tensor | PerSample | None) -> Non
         module.add_module(name, value)
     elif isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
+    elif callable(value):
+        object.__setattr__(module, name, value)
     else:
         module.register_buffer(name, value)
 
@@ -74,9 +100,9 @@ def as_linear(
                 f"`{name}` is a PerSample of {len(value.values)} values, but there are {batch} "
                 "paths. Give one value for each path."
             )
-        return Linear(_convert(value.values, like)[:, None])
+        return Linear(converted(value.values, like)[:, None])
 
-    value, d = _convert(value, like), math.prod(shape)
+    value, d = converted(value, like), math.prod(shape)
     if value.ndim == 0 or _is_per_coordinate(value.shape, shape):
         return Linear(
             value.reshape(1, 1) if value.numel() == 1 else value.expand(shape).reshape(1, d)
@@ -85,37 +111,20 @@ def as_linear(
         if value.numel() == 1:
             return Linear(value)
         if name == "sigma" or value.shape[1] == d:
-            return Linear.dense(value)
+            return Linear.dense(value[None])
     raise ValueError(_explain_shape(name, tuple(value.shape), shape, batch))
 
 
-def check_values(name: str, coefficient: Linear) -> None:
-    """Refuse values outside the coefficient's physical range."""
-    values = coefficient.scale if coefficient.matrix is None else coefficient.matrix
-    is_learned, values = values.requires_grad, values.detach()
-    if not values.isfinite().all():
-        problem = f"be finite, got {values[~values.isfinite()][0].item()}"
-    elif name == "sigma":
-        problem = None
-    elif coefficient.matrix is None:
-        problem = _sign_problem(values, may_be_zero=name not in _MASSES)
-    else:
-        problem = _mass_problem(values) if name in _MASSES else _friction_problem(values)
-    if problem is not None:
-        fix = (
-            "If it is learned, keep it in range with torch.nn.utils.parametrize, or lower the "
-            "learning rate."
-            if is_learned
-            else "Pass a value in that range."
-        )
-        raise ValueError(f"`{name}` must {problem}. {fix}")
+def converted(tree: Tree, like: Tensor) -> Tree:
+    """The tensors of `tree` in the dtype and on the device of `like`."""
 
+    def convert(x: Tensor) -> Tensor:
+        # In this order, a device without float64 is never asked to hold it.
+        if like.device.type == "cpu":
+            return x.to(like.device).to(like.dtype)
+        return x.to(like.dtype).to(like.device)
 
-def _convert(value: Tensor, like: Tensor) -> Tensor:
-    # In this order, a device without float64 is never asked to hold it.
-    if like.device.type == "cpu":
-        return value.to(like.device).to(like.dtype)
-    return value.to(like.dtype).to(like.device)
+    return mapped(convert, tree)
 
 
 def _is_per_coordinate(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
@@ -140,28 +149,3 @@ def _explain_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...], ba
         index = ", ".join([":"] * len(given) + ["None"] * missing)
         message += f" For one value per row of q, write {name}[{index}]."
     return message
-
-
-def _sign_problem(values: Tensor, *, may_be_zero: bool) -> str | None:
-    lowest = values.min().item() if values.numel() else math.inf
-    if lowest > 0 or (may_be_zero and lowest == 0):
-        return None
-    return f"be {'zero or positive' if may_be_zero else 'positive'}, got {lowest}"
-
-
-def _mass_problem(matrix: Tensor) -> str | None:
-    requirement = "be a symmetric positive definite matrix"
-    sizes = matrix.diagonal().abs().sqrt()
-    asymmetry = (matrix - matrix.T).abs()
-    if (asymmetry > MATRIX_TOLERANCE * torch.outer(sizes, sizes)).any():
-        return f"{requirement}, got one that differs from its transpose by {asymmetry.max():.3g}"
-    if torch.linalg.cholesky_ex(matrix).info != 0:
-        return f"{requirement}, got one with eigenvalue {torch.linalg.eigvalsh(matrix)[0]:.3g}"
-    return None
-
-
-def _friction_problem(matrix: Tensor) -> str | None:
-    rates = torch.linalg.eigvals(matrix)
-    if rates.real.min() >= -MATRIX_TOLERANCE * rates.abs().max():
-        return None
-    return f"have no negative eigenvalue, got a matrix with eigenvalue {rates.real.min():.3g}"

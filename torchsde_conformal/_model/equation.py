@@ -1,5 +1,6 @@
 """The linear part of `dq = M p dt, dp = -f(q) dt - v p dt + σ dW`."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,9 @@ from torch import Tensor
 
 from .coefficients import MATRIX_TOLERANCE
 from .linear import Linear
+from .transforms import all_values, holds_everywhere
+
+Given = dict[str, Linear]
 
 
 class Equation(NamedTuple):
@@ -16,75 +20,123 @@ class Equation(NamedTuple):
     dimension: int
 
     @staticmethod
-    def of(given: dict[str, Linear], d: int) -> "Equation":
+    def of(given: Given, d: int, scheduled: Collection[str] = ()) -> "Equation":
         """Complete the coefficients that the user gave."""
-        return Equation(given["friction"], inverse_mass(given), sigma(given, d), d)
+        return Equation(friction(given), inverse_mass(given), sigma(given, d, scheduled), d)
 
     @property
     def channels(self) -> int:
-        return self.dimension if self.sigma.matrix is None else self.sigma.matrix.shape[1]
+        return self.dimension if self.sigma.matrix is None else self.sigma.matrix.shape[-1]
 
 
-def mass(given: dict[str, Linear]) -> Linear:
-    return _symmetric(given["mass"]) if "mass" in given else inverse_mass(given).inverse()
+def inverse_mass(given: Given) -> Linear:
+    if "position_rate" in given:  # of a recognised model, where it may be any linear map
+        return given["position_rate"]
+    if "mass" in given:
+        return _symmetric(given["mass"]).inverse()
+    return _symmetric(given["inverse_mass"])
 
 
-def inverse_mass(given: dict[str, Linear]) -> Linear:
-    return mass(given).inverse() if "mass" in given else _symmetric(given["inverse_mass"])
+def friction(given: Given) -> Linear:
+    """A frozen coordinate has no velocity, so a friction matrix does not couple it to others."""
+    scale, matrix = given["friction"]
+    if matrix is None or "position_rate" in given:
+        return given["friction"]
+    mobility = inverse_mass(given)
+    if mobility.matrix is not None or mobility.is_scalar:
+        return given["friction"]
+    moves = mobility.scale != 0
+    diagonal = torch.eye(matrix.shape[-1], dtype=torch.bool, device=matrix.device)
+    return Linear(scale, matrix * (diagonal | (moves[..., None] & moves[..., None, :])))
 
 
-def sigma(given: dict[str, Linear], d: int) -> Linear:
+def sigma(given: Given, d: int, scheduled: Collection[str] = ()) -> Linear:
     """The noise amplitude, as given or from `σσᵀ = kT (Γ M⁻¹ + M⁻¹ Γᵀ)`."""
     if "sigma" in given:
         return given["sigma"]
-    friction, inertia = given["friction"], mass(given)
+
+    def root(name: str, x: Tensor) -> Tensor:
+        # Where a schedule rests at zero it does not feel its parameters. A constant does.
+        return _flat_root(x) if name in scheduled else x.sqrt()
+
+    damping, inertia = friction(given), _moving_mass(given)
     # Each factor has its own root, so a zero in one leaves the others' gradients finite.
-    if friction.is_scalar or (friction.matrix is None and inertia.matrix is None):
-        unit = square_root(inertia).times((2 * friction.scale).sqrt())
+    if damping.is_scalar or (damping.matrix is None and inertia.matrix is None):
+        unit = _square_root(inertia).times(root("friction", 2 * damping.scale))
     else:
-        (rate, damping), (weight, masses) = friction.split(d), inertia.split(d)
-        product = damping @ masses
-        unit = Linear(rate.sqrt() * weight.sqrt(), _semidefinite_root(product + product.T))
-    return unit.times(given["kT"].scale.sqrt())
+        (rate, rates), (weight, masses) = damping.split(d), inertia.split(d)
+        product = rates @ masses
+        unit = Linear(rate.sqrt() * _flat_root(weight), _semidefinite_roots(product + product.mT))
+    return unit.times(root("kT", given["kT"].scale))
 
 
-def square_root(positive: Linear) -> Linear:
+def thermal_spread(given: Given) -> Linear:
+    """From standard normals to momenta at the temperature `kT`."""
+    return _square_root(_moving_mass(given)).times(given["kT"].scale.sqrt())
+
+
+def _moving_mass(given: Given) -> Linear:
+    """The mass, with zero for frozen coordinates: they take up no heat."""
+    if "mass" in given:
+        scale, matrix = _symmetric(given["mass"])
+        return Linear(torch.where(scale.isinf(), 0, scale), matrix)
+    mobility = inverse_mass(given)
+    return mobility.pseudo_inverse() if mobility.matrix is None else mobility.inverse()
+
+
+def _square_root(positive: Linear) -> Linear:
     matrix = None if positive.matrix is None else torch.linalg.cholesky(positive.matrix)
-    return Linear(positive.scale.sqrt(), matrix)
+    return Linear(_flat_root(positive.scale), matrix)
+
+
+def _flat_root(x: Tensor) -> Tensor:
+    """The square root, with slope zero at zero."""
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0)
 
 
 def _symmetric(linear: Linear) -> Linear:
     # Keeps the gradient symmetric too, so that an optimiser's updates stay valid.
     if linear.matrix is None:
         return linear
-    return Linear(linear.scale, (linear.matrix + linear.matrix.T) / 2)
+    return Linear(linear.scale, (linear.matrix + linear.matrix.mT) / 2)
 
 
-def _semidefinite_root(covariance: Tensor) -> Tensor:
-    """A factor `L` with `L Lᵀ = covariance`, which may be singular."""
-    variances = covariance.diagonal().detach()
-    negligible = 8 * len(covariance) * torch.finfo(covariance.dtype).eps
+def _semidefinite_roots(covariance: Tensor) -> Tensor:
+    """Factors `L` with `L Lᵀ = covariance`, which may be singular. Leading axes are batch axes."""
+
+    def diagonal(x: Tensor) -> Tensor:
+        return x.diagonal(dim1=-2, dim2=-1)
+
+    d, variances = covariance.shape[-1], diagonal(covariance).detach()
     root, failed = torch.linalg.cholesky_ex(covariance)
-    if not failed and (root.diagonal() ** 2 > MATRIX_TOLERANCE * variances).all():
+    if holds_everywhere(
+        (failed == 0)[..., None] & (diagonal(root) ** 2 > MATRIX_TOLERANCE * variances)
+    ):
         return root
 
     # torch has no pivoted Cholesky, and the gradient of `eigh` fails on repeated eigenvalues.
-    columns = [0 * covariance[0]] * len(covariance)
-    remainder = covariance
-    for _ in range(len(covariance)):
-        share = torch.where(variances > 0, remainder.diagonal().detach() / variances, 0)
-        pivot = int(share.argmax())
-        if share[pivot] <= negligible:
+    negligible = 8 * d * torch.finfo(covariance.dtype).eps
+    root, remainder = torch.zeros_like(covariance), covariance
+    for _ in range(d):
+        shares = torch.where(variances > 0, diagonal(remainder).detach() / variances, 0)
+        share, index = shares.max(-1, keepdim=True)
+        if holds_everywhere(share <= negligible):
             break
-        columns[pivot] = remainder[pivot] / remainder[pivot, pivot].sqrt()
-        remainder = remainder - torch.outer(columns[pivot], columns[pivot])
+        pivot = (torch.arange(d, device=index.device) == index) & (share > negligible)
+        variance = (diagonal(remainder) * pivot).sum(-1, keepdim=True)
+        column = (remainder * pivot[..., None, :]).sum(-1)
+        column = column / torch.where(share > negligible, variance, 1).sqrt()
+        root = root + column[..., None] * pivot[..., None, :]
+        remainder = remainder - column[..., None] * column[..., None, :]
 
-    sizes = variances.clamp_min(negligible * variances.abs().max()).sqrt()
-    if (remainder.abs() > MATRIX_TOLERANCE * torch.outer(sizes, sizes)).any():
+    sizes = variances.maximum(negligible * variances.abs().amax(-1, keepdim=True)).sqrt()
+    if not holds_everywhere(
+        remainder.abs() <= MATRIX_TOLERANCE * sizes[..., None] * sizes[..., None, :]
+    ):
         raise ValueError(
             "No noise gives the temperature `kT` with this `friction` and `mass`: "
             "friction @ mass + mass @ friction.T must be positive semidefinite, but has the "
-            f"eigenvalue {torch.linalg.eigvalsh(covariance.detach())[0]:.3g}. Use a friction "
+            f"eigenvalue {torch.linalg.eigvalsh(all_values(covariance)).min():.3g}. Use a friction "
             "of the form gamma @ inverse_mass with gamma symmetric, or give `sigma` instead."
         )
-    return torch.stack(columns, dim=1)
+    return root

@@ -43,7 +43,7 @@ def substituting(function: UserFunction, replace: Callable[[Tensor], Tensor]) ->
     """Wrap `function` so that its torch calls see `replace(x)` in place of each tensor `x`."""
 
     def wrapped(*args: Tensor) -> Tensor:
-        with _Substitution(replace):
+        with Substitution(replace):
             return function(*args)
 
     return wrapped
@@ -53,7 +53,7 @@ def _autocasts(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
 
-class _Substitution(TorchFunctionMode):
+class Substitution(TorchFunctionMode):
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.replace = replace
@@ -68,3 +68,46 @@ class _Substitution(TorchFunctionMode):
         if type(value) in (list, tuple):
             return type(value)(self._visit(item) for item in value)
         return value
+
+
+@contextlib.contextmanager
+def graphs_at_hand(*, saved: bool = True) -> Iterator[None]:
+    """Let the steps differentiate their own graphs under `torch.utils.checkpoint`.
+
+    Its hooks drop each saved tensor, and run the whole function again when one is asked for, which
+    every force would do. So the tensors also stay here until the context ends. Without `saved`
+    the hooks never see them, as must be for work that a second run will not repeat.
+    """
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    outer = None if top is None else top(False)
+    if outer is None and (top is not None or not _is_in_checkpoint()):
+        yield
+        return
+    pack, unpack = outer if saved and outer is not None else (None, None)
+    at_hand: list[Tensor] = []
+
+    def keep(x: Tensor) -> Any:
+        if pack is None:
+            return x.detach()
+        at_hand.append(x.detach())
+        return len(at_hand) - 1, pack(x)
+
+    def fetch(packed: Any) -> Tensor:
+        if unpack is None:
+            return packed
+        return at_hand[packed[0]] if at_hand else unpack(packed[1])
+
+    try:
+        with torch.autograd.graph.saved_tensors_hooks(keep, fetch):
+            yield
+    finally:
+        at_hand.clear()
+
+
+def _is_in_checkpoint() -> bool:
+    """Before torch 2.8 the hooks cannot be read, but disabling them fails if there are any."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("in use"):
+            return False
+    except RuntimeError:
+        return True

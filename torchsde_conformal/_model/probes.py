@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._noise.scatter import scatter
-from .field import Field, Time, pull_back
+from .field import Field, Time
+from .graphs import pull_back
 
 _GRAPH_CUTTERS = {"detach", "detach_", "data", "item", "tolist", "__float__", "tensor", "grad"}
 

@@ -20,6 +20,7 @@ class Grid(NamedTuple):
     size: tuple[int, ...]
     device: torch.device
     cells: Callable[[int, int, torch.dtype], Cells | Increments]  # of (first, count, dtype)
+    is_lazy: bool  # whether those are `Cells`, which take no memory
 
     def locate(self, t: float, rounding: float, additions: int | None = None) -> int:
         """The index of the grid point at `t`, which was computed at the precision `rounding`.

@@ -84,8 +84,8 @@ class BrownianOnGrid(torchsde.BaseBrownian):
         """The increments of `count` cells, from number `first` on."""
 
     def _grid(self) -> Grid:
-        name = type(self).__name__
-        return Grid(name, self._t0, self._dt, self._rounding, self.shape, self.device, self._cells)
+        place = self._t0, self._dt, self._rounding, self.shape, self.device
+        return Grid(type(self).__name__, *place, self._cells, isinstance(self, GridBrownian))
 
 
 class GridBrownian(BrownianOnGrid):

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +21,10 @@ class Increments(NamedTuple):
     H: Tensor | None
 
     def realise(self, count: int, area: bool) -> "Increments":
-        """The first `count` intervals, padded with zeros if there are fewer."""
-        padding = (0, 0, 0, 0, 0, count - len(self.W))
-        if not any(padding):
-            return self
-        W, H = (x if x is None else torch.nn.functional.pad(x, padding) for x in self)
+        return self if area else Increments(self.W, None)
+
+    def of_channels(self, index: slice | Tensor) -> "Increments":
+        W, H = (x if x is None else x[..., index].contiguous() for x in self)
         return Increments(W, H)  # type: ignore[arg-type]
 
 
@@ -33,14 +33,18 @@ class Cells(NamedTuple):
 
     seeds: Tensor
     first: Tensor
-    root_width: Tensor
+    root_width: Tensor  # (cells, 1, 1), or (1, 1, 1) if they are equal
 
     @staticmethod
-    def of(seeds: Tensor, first: int, width: float, dtype: torch.dtype) -> "Cells":
-        return Cells(seeds, seeds.new_full((), first), seeds.new_full((), width**0.5, dtype=dtype))
+    def of(seeds: Tensor, first: int, width: float | np.ndarray, dtype: torch.dtype) -> "Cells":
+        roots = seeds.new_tensor(np.sqrt(width).reshape(-1, 1, 1), dtype=dtype)
+        return Cells(seeds, seeds.new_full((), first), roots)
 
     def realise(self, count: int, area: bool) -> Increments:
         cells = self.first + torch.arange(count, device=self.seeds.device)
         first, second = normal_pair(self.seeds, cells, self.root_width.dtype, both=area)
         H = None if second is None else second.mul_(self.root_width / math.sqrt(12))
         return Increments(first.mul_(self.root_width), H)
+
+    def of_channels(self, index: slice | Tensor) -> "Cells":
+        return self._replace(seeds=self.seeds[:, index].contiguous())

@@ -32,10 +32,13 @@ def draw_seed() -> int:
     return int(torch.randint(2**63 - 1, (), device="cpu"))
 
 
-def stream_seeds(seed: int, size: tuple[int, int], first_path: int, device: torch.device) -> Tensor:
+def stream_seeds(
+    seed: int | Tensor, size: tuple[int, int], first_path: int, device: torch.device
+) -> Tensor:
     """One generator for each path and channel: `seed` seeds the paths, which seed the channels."""
     paths = torch.arange(first_path, first_path + size[0], device=device)
-    path_seeds = splitmix64(torch.tensor(_signed(seed), device=device), paths)
+    word = seed if isinstance(seed, Tensor) else torch.tensor(_signed(seed), device=device)
+    path_seeds = splitmix64(word, paths)
     return splitmix64(path_seeds[:, None], torch.arange(size[1], device=device))
 
 

@@ -8,42 +8,39 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._model.equation import Equation
+from .._model.course import Course
 from .._model.field import Field, Time
 from .._model.linear import Linear
 from .free_flow import Thermostat, thermostat
-from .scheme import Scheme, State
+from .scheme import Moved, Scheme, State
 
 
-class Coefficients(NamedTuple):
+class Weights(NamedTuple):
     half_kick: Tensor
     half_drift: Linear
     thermostat: Thermostat
 
 
-def coefficients(equation: Equation, h: float) -> Coefficients:
-    return Coefficients(
-        half_kick=equation.friction.scale.new_tensor(h / 2),
-        half_drift=equation.inverse_mass.times(h / 2),
-        thermostat=thermostat(equation, h),
-    )
+def weights(course: Course) -> Weights:
+    equation, h = course.frozen, course.h
+    return Weights(h / 2, equation.inverse_mass.times(h / 2), thermostat(equation, h))
 
 
 def step(
-    state: State, c: Coefficients, field: Field, times: Sequence[Time], W: Tensor, H: None
-) -> State:
+    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: None
+) -> Moved:
     before = state.p - c.half_kick * state.f
     after = c.thermostat(before, W[0])
     q = state.q + c.half_drift(before + after)
     f = field(times[0], q)
-    return State(q, after - c.half_kick * f, f)
+    return Moved(q, after - c.half_kick * f, f)
 
 
 BAOAB = Scheme(
     name="baoab",
     weak_order=2.0,
     strong_order=1.0,
-    coefficients=coefficients,
+    weights=weights,
     step=step,
     nodes=(1,),
     reuses_force=True,

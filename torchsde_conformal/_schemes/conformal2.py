@@ -16,14 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.equation import Equation
+from .._model.course import Course
 from .._model.field import Field, Time
 from .._model.linear import Linear
-from .scheme import Scheme, State
+from .scheme import Moved, Scheme, State
 from .systems import System
 
 
-class Coefficients(NamedTuple):
+class Weights(NamedTuple):
     h: Tensor
     sigma: Linear
     push_weight: Tensor
@@ -33,37 +33,37 @@ class Coefficients(NamedTuple):
     system: System
 
 
-def coefficients(equation: Equation, h: float, system: Callable[[Tensor], System]) -> Coefficients:
+def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
+    equation, h = course.frozen, course.h
     vh = equation.friction.scale * h
-    return Coefficients(
-        h=vh.new_tensor(h),
+    return Weights(
+        h=h,
         sigma=equation.sigma,
         push_weight=1 + vh / 2,
         x_weight=2 - vh,
         decay=torch.exp(-vh),
         half_drift=equation.inverse_mass.times(h / 2),
-        system=system(vh.new_tensor([[h**2 / 2]])),
+        system=system(equation.inverse_mass.times(h**2 / 2)),
     )
 
 
 def step(
-    state: State, c: Coefficients, field: Field, times: Sequence[Time], W: Tensor, H: None
-) -> State:
+    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: None
+) -> Moved:
     local = field.near(times[0], state.q)
     push = c.h * local.f - c.sigma(W[0])
     x, fault = c.system.solve(local, state.p - c.push_weight * push)
-    q = state.q + c.half_drift(c.x_weight * x + push)
-    return State(q, c.decay * x, fault=torch.maximum(state.fault, fault))
+    return Moved(state.q + c.half_drift(c.x_weight * x + push), c.decay * x, fault=fault)
 
 
 CONFORMAL2 = Scheme(
     name="conformal2",
     weak_order=2.0,
     strong_order=1.0,
-    coefficients=coefficients,
+    weights=weights,
     step=step,
     nodes=(1 / 2,),
-    needs_jacobian=True,
+    derivatives=1,
     is_implicit=True,
     damping_limits=(1.0, 2.0),
 )

@@ -8,6 +8,10 @@ with `b = (1 - exp(-vh))/v`, `e = (exp(vh) - 1)/v`, `a = h²/2 + vh³/6`,
 
 The equation for `X` is quadratic, and Newton's method solves it. A driven force is taken at
 `t + 2h/3`, except in `e F`, which becomes Radau's quadrature on `t` and `t + 2h/3`.
+
+`kick` and `lag` are written as two impulses at Gauss's nodes, so that each can have the `σ` of its
+own time. With schedules, each term takes `M` at its centre of weight, and the friction's slope
+enters `b`, `e` and `kick`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,56 +20,66 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.equation import Equation
-from .._model.field import Field, LocalField, Time
+from .._model.course import Course
+from .._model.field import Field, Time
 from .._model.linear import Linear
 from .free_flow import phi_functions
 from .newton import newton
-from .scheme import Scheme, State
+from .scheme import Moved, Scheme, State
 from .systems import Solution, System
+from .varying_flow import GAUSS_NODES, gauss_increments
 
 
-class Coefficients(NamedTuple):
+class Impulse(NamedTuple):
+    sigma: Linear
+    kick: Tensor
+    lag: Linear
+
+
+class Weights(NamedTuple):
     h: Tensor
-    vh: Tensor
-    b: Tensor
+    drift: Linear  # b M
     e: Tensor
     a: Tensor
     early_weight: Tensor
     decay: Tensor
-    sigma: Linear
+    impulses: tuple[Impulse, ...]
     inverse_mass: Linear
     system: System
 
 
-def coefficients(equation: Equation, h: float, system: Callable[[Tensor], System]) -> Coefficients:
-    vh = equation.friction.scale * h
+def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
+    h, M = course.h, course.at(1 / 3).inverse_mass
+    vh = course.frozen.friction.scale * h
+    early, late = (course.at(node) for node in GAUSS_NODES)
+    tilt = h * (late.friction.scale - early.friction.scale) / 48**0.5  # h² v' / 12
     b = h * phi_functions(vh).first
-    e, a = torch.exp(vh) * b, h**2 * (1 / 2 + vh / 6)
-    return Coefficients(
-        h=vh.new_tensor(h),
-        vh=vh,
-        b=b,
-        e=e,
-        a=a,
-        early_weight=e - h * (3 / 4 + vh / 2),
-        decay=torch.exp(-vh),
-        sigma=equation.sigma,
-        inverse_mass=equation.inverse_mass,
-        system=system(a),
+    e, a = torch.exp(vh) * b - h * tilt, h**2 * (1 / 2 + vh / 6)
+    # The drift weighs the mass at time s by exp(-vs).
+    drift = early.inverse_mass.times((b + h * tilt) / 2 + h * vh / 48**0.5)
+    drift = drift.plus(late.inverse_mass, (b + h * tilt) / 2 - h * vh / 48**0.5)
+    impulses = tuple(
+        Impulse(
+            sigma=equation.sigma,
+            kick=1 + vh * (node + vh / 6) - tilt,
+            lag=course.at(node / 2).inverse_mass.times(h * (node + vh / 6)),
+        )
+        for node, equation in zip(GAUSS_NODES, (early, late), strict=True)
     )
+    early_weight = e - h * (3 / 4 + vh / 2)
+    return Weights(h, drift, e, a, early_weight, torch.exp(-vh), impulses, M, system(M.times(a)))
 
 
 def step(
-    state: State, c: Coefficients, field: Field, times: Sequence[Time], W: Tensor, H: Tensor
-) -> State:
-    q, h, M = state.q, c.h, c.inverse_mass
-    noise, late_noise = c.sigma(W[0]), c.sigma(W[0] / 2 - H[0])
-    lag = h * (late_noise + c.vh / 6 * noise)
-    kick = noise + c.vh * (late_noise + c.vh / 6 * noise)
+    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: Tensor
+) -> Moved:
+    q, h, M, (early, late) = state.q, c.h, c.inverse_mass, c.impulses
+    first, second = gauss_increments(W[0], H[0])
+    first, second = early.sigma(first), late.sigma(second)
+    kick, lag = early.kick * first + late.kick * second, early.lag(first) + late.lag(second)
 
     local = field.near(times[1], q)
-    impulse = c.e * local.f + h / 3 * local.jacobian(h * M(h * local.f - noise))
+    impulse = c.e * local.f + h / 3 * local.jacobian(h * M(h * local.f - first - second))
     if field.is_driven:
         impulse = impulse + c.early_weight * (field(times[0], q) - local.f)
     constant = state.p + kick - impulse
@@ -76,31 +90,23 @@ def step(
         base = field.near(times[1], q) if X.requires_grad else local
         travel = h * M(X)
         bend = base.along(travel)
-        slope = _sum(base, h * h / (3 * c.a), bend)
+        slope = base.plus(bend, h * h / (3 * c.a))
         return c.system.solve(slope, constant + h / 6 * bend.jacobian(travel))
 
     X, fault = newton(improve, constant)
-    q = q + M(c.b * X + c.a * local.f + h * h / 3 * local.jacobian(h * M(X)) - lag)
-    return State(q, c.decay * X, fault=torch.maximum(state.fault, fault))
-
-
-def _sum(first: LocalField, weight: Tensor, second: LocalField) -> LocalField:
-    with torch.enable_grad():
-        graph = first.graph + weight * second.graph
-    return LocalField(
-        first.point, graph, first.is_symmetric, second.is_tracked or weight.requires_grad
-    )
+    q = q + c.drift(X) + M(c.a * local.f + h * h / 3 * local.jacobian(h * M(X))) - lag
+    return Moved(q, c.decay * X, fault=fault)
 
 
 CONFORMAL3 = Scheme(
     name="conformal3",
     weak_order=3.0,
     strong_order=2.0,
-    coefficients=coefficients,
+    weights=weights,
     step=step,
     nodes=(0, 2 / 3),
     needs_area=True,
-    needs_jacobian=True,
+    derivatives=2,
     is_implicit=True,
     damping_limits=(1.0, 2.0),
 )

@@ -8,56 +8,72 @@ The last force is the next step's first, so a step costs two forces and one Hess
 product.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
-from .._model.equation import Equation
+from .._model.course import Course
 from .._model.field import Field, Time
 from .._model.linear import Linear
 from .free_flow import FreeFlow, free_flow
-from .scheme import Scheme, State
+from .scheme import Middle, Moved, Scheme, State
+from .varying_flow import varying_flow
+
+# From (field, t, q, h²/24 M), the force of the middle kick and the shift h²/24 M f.
+MiddleForce = Callable[[Field, Time, Tensor, Linear], tuple[Tensor, Tensor]]
 
 
-class Coefficients(NamedTuple):
+class Weights(NamedTuple):
     outer_kick: Tensor
     inner_kick: Tensor
     correction: Linear
-    half_flow: FreeFlow
+    first_flow: FreeFlow
+    second_flow: FreeFlow | None  # unless it is the first again
 
 
-def coefficients(equation: Equation, h: float) -> Coefficients:
-    number = equation.friction.scale.new_tensor
-    return Coefficients(
-        outer_kick=number(h / 6),
-        inner_kick=number(2 * h / 3),
-        correction=equation.inverse_mass.times(h**2 / 24),
-        half_flow=free_flow(equation, h / 2),
-    )
+def weights(course: Course) -> Weights:
+    h, middle = course.h, course.at(1 / 2)
+    if course.varies:
+        flows = varying_flow(course.part(0, 1 / 2)), varying_flow(course.part(1 / 2, 1))
+    else:
+        flows = free_flow(middle, h / 2), None  # type: ignore[assignment]
+    return Weights(h / 6, 2 * h / 3, middle.inverse_mass.times(h**2 / 24), *flows)
 
 
 def step(
-    state: State, c: Coefficients, field: Field, times: Sequence[Time], W: Tensor, H: Tensor
-) -> State:
-    p = state.p - c.outer_kick * state.f
-    q, p = c.half_flow(state.q, p, W[0], H[0])
-    middle = field.near(times[0], q)
-    p = p - c.inner_kick * (middle.f - middle.jacobian(c.correction(middle.f)))
-    q, p = c.half_flow(q, p, W[1], H[1])
+    middle_force: MiddleForce,
+    state: State,
+    c: Weights,
+    field: Field,
+    times: Sequence[Time],
+    W: Tensor,
+    H: Tensor,
+) -> Moved:
+    middle, before = c.first_flow(state.q, state.p - c.outer_kick * state.f, W[0], H[0])
+    force, shift = middle_force(field, times[0], middle, c.correction)
+    after = before - c.inner_kick * force
+    q, p = (c.second_flow or c.first_flow)(middle, after, W[1], H[1])
     f = field(times[1], q)
-    return State(q, p - c.outer_kick * f, f)
+    return Moved(q, p - c.outer_kick * f, f, middle=Middle(middle, shift, before, after))
+
+
+def _with_gradient(field: Field, t: Time, q: Tensor, correction: Linear) -> tuple[Tensor, Tensor]:
+    local = field.near(t, q)
+    shift = correction(local.f)
+    return local.f - local.jacobian(shift), shift
 
 
 CONFORMAL4 = Scheme(
     name="conformal4",
     weak_order=4.0,
     strong_order=2.0,
-    coefficients=coefficients,
-    step=step,
+    weights=weights,
+    step=partial(step, _with_gradient),
     nodes=(1 / 2, 1),
     noise_intervals=2,
     needs_area=True,
-    needs_jacobian=True,
+    derivatives=1,
     reuses_force=True,
 )

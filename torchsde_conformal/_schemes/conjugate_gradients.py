@@ -1,4 +1,4 @@
-"""A matrix-free solve of `(I + ∇f K) x = b`, for symmetric positive definite `K`."""
+"""A matrix-free solve of `(I + ∇f K) x = b`, for a `K` that is diagonal or positive."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.field import LocalField
 from .._model.linear import Linear
+from .._model.local_field import LocalField
 from .._warnings import StabilityWarning, warn
 from .scheme import INDEFINITE, UNCONVERGED
 
@@ -18,18 +18,20 @@ _ITERATIONS = 60
 _NORMAL_ITERATIONS = 300
 
 
-def implicit_solve(local: LocalField, K: Linear, b: Tensor) -> tuple[Tensor, Tensor]:
+def implicit_solve(
+    local: LocalField, K: Linear, metric: Linear, b: Tensor
+) -> tuple[Tensor, Tensor]:
     """The solution and each path's fault. Gradients solve the transposed system."""
 
     def inverse(rhs: Tensor) -> Tensor:
-        return _checked(*_solve(local.jacobian, local.jacobian_transposed, K, rhs))
+        return _checked(*_solve(local.jacobian, local.jacobian_transposed, K, metric, rhs))
 
     def inverse_transposed(rhs: Tensor) -> Tensor:
         # (I + K Jᵀ)⁻¹ = I - K (I + Jᵀ K)⁻¹ Jᵀ, which needs no inverse of K.
         J, Jt = local.jacobian, local.jacobian_transposed
-        return rhs - K(_checked(*_solve(Jt, J, K, Jt(rhs))))
+        return rhs - K(_checked(*_solve(Jt, J, K, metric, Jt(rhs))))
 
-    x, fault = _solve(local.jacobian, local.jacobian_transposed, K, b)
+    x, fault = _solve(local.jacobian, local.jacobian_transposed, K, metric, b)
     is_tracked = local.is_tracked or any(t is not None and t.requires_grad for t in (b, *K))
     if is_tracked and torch.is_grad_enabled():
         # Each round of x += A⁻¹ (b - A x), with A⁻¹ held fixed, leaves the value alone and makes
@@ -68,7 +70,7 @@ def _checked(x: Tensor, fault: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _solve(J: Map, Jt: Map, K: Linear, b: Tensor) -> tuple[Tensor, Tensor]:
+def _solve(J: Map, Jt: Map, K: Linear, metric: Linear, b: Tensor) -> tuple[Tensor, Tensor]:
     def forward(x: Tensor) -> Tensor:
         return x + J(K(x))
 
@@ -79,10 +81,18 @@ def _solve(J: Map, Jt: Map, K: Linear, b: Tensor) -> tuple[Tensor, Tensor]:
     size = b.abs().amax(-1, keepdim=True)
     size = torch.where(size > 0, size, 1)
     b = b / size
-    x, failed, is_indefinite = _iterate(forward, K, b, _ITERATIONS)
+
+    def completed(x: Tensor) -> Tensor:
+        """The iteration is blind to frozen coordinates, on which no other depends."""
+        is_frozen = metric.scale == 0
+        return torch.where(is_frozen, b - J(K(x)), x) if is_frozen.any() else x
+
+    x, failed, is_indefinite = _iterate(forward, metric, b, _ITERATIONS)
+    x = completed(x)
     if failed.any():
         # A force that is no gradient has no symmetric Jacobian, but its normal equations do.
-        retry = _iterate(lambda x: adjoint(forward(x)), K, adjoint(b), _NORMAL_ITERATIONS)[0]
+        retry = _iterate(lambda x: adjoint(forward(x)), metric, adjoint(b), _NORMAL_ITERATIONS)[0]
+        retry = completed(retry)
         error = (forward(retry) - b).abs().amax(-1, keepdim=True)
         x = torch.where(failed, retry, x)
         failed = failed & ~(error <= 1e3 * torch.finfo(b.dtype).eps)
@@ -90,14 +100,14 @@ def _solve(J: Map, Jt: Map, K: Linear, b: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(failed, torch.nan, size * x), fault
 
 
-def _iterate(operator: Map, K: Linear, b: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Conjugate gradients in the inner product of `K`, where `I + ∇²F K` is self-adjoint.
+def _iterate(operator: Map, metric: Linear, b: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Conjugate gradients in the inner product `metric`, where `I + ∇²F K` is self-adjoint.
 
     Returns the solution, and which paths did not converge and which met negative curvature.
     """
 
     def inner(u: Tensor, v: Tensor) -> Tensor:
-        return (u * K(v)).sum(-1, keepdim=True)
+        return (u * metric(v)).sum(-1, keepdim=True)
 
     x, residual, direction = torch.zeros_like(b), b, b
     norm = inner(b, b)

@@ -1,9 +1,15 @@
-"""Matrix functions for linear SDEs. All are differentiable, also at repeated eigenvalues."""
+"""Matrix functions for linear SDEs. All are differentiable, also at repeated eigenvalues.
+
+Leading axes are batch axes.
+"""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from .._model.transforms import holds_everywhere, largest
 
 _RANK_TOLERANCE = 1e-6
 _ROOT_ITERATIONS = 60
@@ -12,11 +18,11 @@ _ROOT_ITERATIONS = 60
 def linear_flow(drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
     """`exp(drift)`, and the covariance of `dx = drift x dt + dB` after unit time.
 
-    `diffusion` is the covariance of `B(1)`. Leading axes are batch axes.
+    `diffusion` is the covariance of `B(1)`.
     """
     # Van Loan's block exponential holds exp(-drift), which overflows at high friction. So take
     # it over a short time, and double that.
-    norm = torch.linalg.matrix_norm(drift.detach(), ord=1).max().item()
+    norm = largest(torch.linalg.matrix_norm(drift.detach(), ord=1))
     doublings = math.ceil(math.log2(max(norm, 1)))
     size = diffusion.detach().abs().amax((-2, -1), keepdim=True)
     size = torch.where(size > 0, size, 1)
@@ -33,32 +39,37 @@ def linear_flow(drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
 
 def matrix_phi_functions(Z: Tensor) -> tuple[Tensor, ...]:
     """`∫₀¹ exp(-Z (1 - s)) sᵏ/k! ds` for k = 0, 1, 2."""
-    d = len(Z)
-    chain = torch.diag(Z.new_ones(3 * d), d) - torch.nn.functional.pad(Z, (0, 3 * d, 0, 3 * d))
-    return _exp(chain)[:d, d:].split(d, dim=1)
+    d = Z.shape[-1]
+    chain = torch.diag(Z.new_ones(3 * d), d) - pad(Z, (0, 3 * d, 0, 3 * d))
+    return _exp(chain)[..., :d, d:].split(d, dim=-1)
 
 
-def enlarge(factor: Tensor, covariance: Tensor) -> Tensor:
-    """Stretch `factor`, without rotating it, until `factor factorᵀ = covariance` on its range."""
-    variances = covariance.diagonal()
-    units = torch.where(variances > 0, variances, 1).sqrt()[:, None]
+def enlarge(factor: Tensor, covariance: Tensor, units: Tensor) -> Tensor:
+    """Stretch `factor`, without rotating it, until `factor factorᵀ = covariance` on its range.
+
+    The rest of `covariance` is dropped by an orthogonal projection in the rows' `units`.
+    """
     scaled = factor / units
     inverse = torch.linalg.pinv(scaled, rtol=_RANK_TOLERANCE)
-    excess = inverse @ (covariance / (units * units.T) - scaled @ scaled.T) @ inverse.T
-    identity = torch.eye(len(excess), dtype=excess.dtype, device=excess.device)
-    return factor @ _symmetric_root(identity + excess, identity)
+    excess = inverse @ (covariance / (units * units.mT) - scaled @ scaled.mT) @ inverse.mT
+    return factor @ _symmetric_root(identity_like(excess) + excess)
 
 
-def _symmetric_root(matrix: Tensor, identity: Tensor) -> Tensor:
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def _symmetric_root(matrix: Tensor) -> Tensor:
     """The iteration of Denman and Beavers, continued until its derivatives have settled too."""
-    root, inverse_root, settled = matrix, identity, 0
+    root, inverse_root, settled = matrix, identity_like(matrix), 0
     for _ in range(_ROOT_ITERATIONS):
         previous = root
         root, inverse_root = (
             (root + inverse_root.inverse()) / 2,
             (inverse_root + root.inverse()) / 2,
         )
-        settled += bool((root - previous).abs().max() <= 1e-8 * root.abs().max())
+        change, size = (x.abs().amax((-2, -1)) for x in (root - previous, root))
+        settled += holds_everywhere(change <= 1e-8 * size)
         if settled == 2:
             break
     return root
@@ -67,4 +78,6 @@ def _symmetric_root(matrix: Tensor, identity: Tensor) -> Tensor:
 def _exp(matrix: Tensor) -> Tensor:
     # For one small matrix torch picks a short polynomial that is good to 1e-10 only; for a
     # batch it always takes its longest.
+    if matrix.shape[:-2].numel() > 1:
+        return torch.linalg.matrix_exp(matrix.contiguous())
     return torch.linalg.matrix_exp(torch.stack([matrix, matrix]))[0]

@@ -7,38 +7,62 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 # The values of `State.fault`, in rising order of gravity. Zero is none.
-INDEFINITE, UNCONVERGED = 1, 2
+INDEFINITE, UNCONVERGED, UNREACHABLE = 1, 2, 3
 
 
 class State(NamedTuple):
+    """Each tensor is `(batch, k)`. What a run does not need is `None`."""
+
     q: Tensor
     p: Tensor
     f: Any = None  # the gradient at q, in schemes that reuse it
-    fault: Any = None  # the worst that each path's solves have met, in implicit schemes
+    fault: Any = None  # the worst that each path has met
+    z: Any = None  # the integrals
+    z_rate: Any = None  # their integrands here
+    cost: Any = None  # of the control, for `logqp`
+    evidence: Any = None  # on the hypothesis about a recognised model
+
+
+class Middle(NamedTuple):
+    """The middle kick of a splitting, where an integrand can be read to fourth order."""
+
+    q: Tensor
+    shift: Tensor
+    p_before: Tensor
+    p_after: Tensor
+
+
+class Moved(NamedTuple):
+    q: Tensor
+    p: Tensor
+    f: Tensor | None = None
+    fault: Tensor | None = None
+    middle: Middle | None = None
 
 
 @dataclass(frozen=True)
 class Scheme:
     """A one-step method.
 
-    `coefficients(equation, h)` runs once for each step size, in float64. An implicit scheme also
-    gets `system`, which builds the solver of `(I + shift ∇f M) x = b` from `shift`.
+    `weights(course)` works in float64, on many steps at once. An implicit scheme also gets
+    `system`, which builds the solver of `(I + ∇f K) x = b` from `K`.
 
-    `step(state, coefficients, field, times, W, H)` gets one time for each of `nodes`, which are
+    `step(state, weights, field, times, W, H)` gets one time for each of `nodes`, which are
     fractions of the step, and the noise of each of the step's `noise_intervals` equal parts.
     """
 
     name: str
     weak_order: float
     strong_order: float
-    coefficients: Callable[..., Any]
-    step: Callable[..., State]
+    weights: Callable[..., Any]
+    step: Callable[..., Moved]
     nodes: tuple[float, ...]
     noise_intervals: int = 1
     needs_area: bool = False
-    needs_jacobian: bool = False
+    derivatives: int = 0  # of the force, that a step takes
     reuses_force: bool = False
     is_implicit: bool = False
+    is_conformal: bool = True
     # Warn above the first value of friction * step, refuse from the second. A scheme that has
     # them also needs one friction value for all coordinates.
     damping_limits: tuple[float, float] | None = None

@@ -1,13 +1,19 @@
-"""Four ways to solve `(I + shift ∇f M) x = b`, the linear system of the implicit schemes."""
+"""Four ways to solve `(I + ∇f K) x = b`, the linear system of the implicit schemes.
 
+`K` is a multiple of the inverse mass. Each `of` takes it for many steps at once.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._model.field import LocalField
 from .._model.linear import Linear
+from .._model.local_field import LocalField
+from .._model.transforms import holds_everywhere
 from .conjugate_gradients import implicit_solve
+from .gaussian import identity_like
 from .scheme import INDEFINITE
 
 
@@ -19,72 +25,104 @@ class Solution(NamedTuple):
 class Elementwise(NamedTuple):
     """For one coordinate, or a diagonal Hessian with a diagonal mass."""
 
-    shifted_mass: Linear
+    K: Linear
+
+    @staticmethod
+    def of(K: Linear, hessian: Callable[[], Tensor]) -> "Elementwise":
+        return Elementwise(K)
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
-        pivot = 1 + local.jacobian(self.shifted_mass.scale.expand_as(b))
+        pivot = 1 + local.jacobian(self.K.scale.expand_as(b))
         return Solution(b / pivot, _fault((pivot <= 0).any(-1, keepdim=True), b))
 
 
 class Dense(NamedTuple):
     """Builds each path's matrix from `d` Hessian-vector products."""
 
-    shifted_mass: Linear
+    K: Linear
+    metric: Linear
+
+    @staticmethod
+    def of(K: Linear, hessian: Callable[[], Tensor]) -> "Dense":
+        return Dense(K, _metric(K))
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
-        matrix = _build_matrix(local, self.shifted_mass)
+        units = torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
+        columns = [unit + local.jacobian(self.K(unit[None]).expand_as(b)) for unit in units]
+        matrix = torch.stack(columns, dim=-1)
         x = torch.linalg.solve_ex(matrix, b[:, :, None]).result[:, :, 0]
-        return Solution(x, _fault(_is_indefinite(matrix, self.shifted_mass), b))
+        return Solution(x, _fault(_is_indefinite(matrix, self.metric), b))
 
 
 class Inverted(NamedTuple):
-    """For a constant Hessian: factorised once, then a product for each step."""
+    """For a constant Hessian: factorised ahead, then a product for each step."""
 
-    inverse: Tensor
+    inverse: Linear
     fault: Tensor
 
     @staticmethod
-    def of(local: LocalField, shifted_mass: Linear, *, may_share: bool) -> "Inverted":
-        matrix = _build_matrix(local, shifted_mass, share=may_share)
-        fault = _fault(_is_indefinite(matrix, shifted_mass), matrix)
-        return Inverted(torch.linalg.inv_ex(matrix).inverse, fault)
+    def of(K: Linear, hessian: Callable[[], Tensor]) -> "Inverted":
+        curvature = hessian()
+        matrix = identity_like(curvature) + curvature @ K.as_matrix(curvature.shape[-1])
+        fault = _fault(_is_indefinite(matrix, _metric(K)), matrix)
+        return Inverted(Linear.dense(torch.linalg.inv_ex(matrix).inverse), fault)
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
-        if len(self.inverse) == 1:
-            return Solution(b @ self.inverse[0].T, self.fault)
-        return Solution((self.inverse @ b[:, :, None])[:, :, 0], self.fault)
+        return Solution(self.inverse(b), self.fault)
 
 
 class Iterative(NamedTuple):
     """Conjugate gradients on Hessian-vector products, with no matrix at all."""
 
-    shifted_mass: Linear
+    K: Linear
+    metric: Linear
+
+    @staticmethod
+    def of(K: Linear, hessian: Callable[[], Tensor]) -> "Iterative":
+        return Iterative(K, _metric(K))
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
-        return Solution(*implicit_solve(local, self.shifted_mass, b))
+        return Solution(*implicit_solve(local, self.K, self.metric, b))
 
 
 System = Elementwise | Dense | Inverted | Iterative
 
 
-def _build_matrix(local: LocalField, shifted_mass: Linear, *, share: bool = False) -> Tensor:
-    """`(batch, d, d)`; with `share`, `(1, d, d)` if it is the same for all paths."""
-    point = local.point
-    columns = []
+def hessian_of(local: LocalField) -> Tensor:
+    """`(batch, d, d)`, or `(1, d, d)` if it is the same for all paths."""
+    point, columns = local.point, []
     for unit in torch.eye(point.shape[1], dtype=point.dtype, device=point.device):
-        column = unit + local.jacobian(shifted_mass(unit[None]).expand_as(point))
+        column = local.jacobian(unit.expand_as(point))
         # A gradient may differ between paths even where the values do not.
-        is_shared = share and not column.requires_grad and bool((column == column[:1]).all())
+        is_shared = not column.requires_grad and holds_everywhere(column == column[:1])
         columns.append(column[:1].clone() if is_shared else column)
     return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
 
 
+def is_positive(K: Linear) -> bool:
+    """Whether a matrix is symmetric positive definite. That of a recognised model may not be."""
+    if K.matrix is None:
+        return True
+    symmetric = (K.matrix + K.matrix.mT).detach() / 2
+    is_near = (K.matrix - symmetric).abs() <= 1e-5 * symmetric.abs().amax()
+    return holds_everywhere(is_near) and holds_everywhere(
+        torch.linalg.cholesky_ex(symmetric).info == 0
+    )
+
+
+def _metric(K: Linear) -> Linear:
+    """The inner product in which the system is symmetric, if the force is a gradient."""
+    scale = K.scale.detach().abs()
+    return Linear(scale, K.matrix.detach() if K.matrix is not None and is_positive(K) else None)
+
+
 @torch.no_grad()
-def _is_indefinite(matrix: Tensor, shifted_mass: Linear) -> Tensor:
-    # Multiplied by M the matrix is symmetric. A factor for each path cannot change its signs.
-    weighted = shifted_mass.split(matrix.shape[-1])[1] @ matrix
+def _is_indefinite(matrix: Tensor, metric: Linear) -> Tensor:
+    # A factor for each path cannot change the signs. A frozen coordinate has no say.
+    weights = metric.split(matrix.shape[-1])[1]
+    weighted = weights @ matrix + identity_like(matrix) * (weights == 0)
     failed = torch.linalg.cholesky_ex(weighted + weighted.mT).info != 0
-    return (failed & matrix.sum((1, 2)).isfinite())[:, None]
+    return (failed & matrix.sum((-2, -1)).isfinite())[..., None]
 
 
 def _fault(is_indefinite: Tensor, like: Tensor) -> Tensor:

@@ -6,18 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from .._arguments import integer, positive_number, rounding_of
-from .._model.sde import check_model
-from .._solve.schedule import count_steps
+from .._binding import bind
+from .._run.timeline import count_steps
 from .._torchsde.stepping import method_names
 
 
 def checked_start(sde: Any, name: str, y: Any) -> Tensor:
     """Check the model and its initial state, and return that state without its graph."""
-    check_model(sde, "a study")
-    sde._check_state(name, y)
+    bind(sde, y, name=name)
     if len(y) == 0:
         raise ValueError(f"`{name}` must hold at least one path, got shape {tuple(y.shape)}.")
-    sde._equation(y)
     return y.detach()
 
 

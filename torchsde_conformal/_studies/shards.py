@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.coefficients import NAMES, PerSample
+from .._model.langevin import shape_of
 from .._model.modes import UserFunction
 from .._model.sde import LangevinSDE
 
@@ -20,7 +21,7 @@ def rebuilt(sde: LangevinSDE, y: Tensor, rows: slice = slice(None), **changes: A
             arguments[name] = PerSample(value.values.detach()[rows])
         elif value is not None:
             arguments[name] = value.detach()
-    return LangevinSDE(shape=sde._shape_of("y", y), **arguments | changes)
+    return LangevinSDE(shape=shape_of(sde, "y", y), **arguments | changes)
 
 
 def model_for(sde: LangevinSDE, y0: Tensor, rows: slice) -> LangevinSDE:

@@ -6,12 +6,48 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._arguments import finite_number, positive_number
+from .._model.transforms import active_transforms
+from .._run.noise import Brownian
+from .._run.run import Run
+from .._run.timeline import Timeline
 from .._warnings import StabilityWarning, warn
 from .internals import adaptive_stepping
 
 
+def adaptive_timeline(
+    run: Run,
+    brownian: Brownian,
+    y0: Tensor,
+    dt: float,
+    *,
+    dt_min: float,
+    dt_max: float,
+    rtol: float,
+    atol: float,
+) -> Timeline:
+    """Steps that meet the tolerances on `brownian`, and land on the knots of the run's timeline."""
+    rtol, atol = finite_number("rtol", rtol), finite_number("atol", atol)
+    if min(rtol, atol) < 0 or rtol == atol == 0:
+        raise ValueError(
+            f"`rtol` and `atol` must not be negative, nor both zero, got {rtol} and {atol}."
+        )
+    if any(layer.key().name == "Vmap" for layer in active_transforms()):
+        raise ValueError(
+            "`adaptive=True` chooses its steps from values, which `vmap` and `jacfwd` do not "
+            "allow. Use a fixed `dt`."
+        )
+
+    def step(t0: float, t1: float, y: Tensor) -> Tensor:
+        return run.on(brownian, Timeline([t0, t1], [1], t1 - t0)).replay(y, 0, [1])[0]
+
+    ts, dt_min = run.timeline.knots, positive_number("dt_min", dt_min)
+    knots = _choose_knots(step, y0, ts, dt=dt, dt_min=dt_min, dt_max=dt_max, rtol=rtol, atol=atol)
+    return Timeline(knots, [2] * (len(knots) - 1), dt)
+
+
 @torch.no_grad()
-def choose_knots(
+def _choose_knots(
     step: Callable[[float, float, Tensor], Tensor],
     y: Tensor,
     ts: Sequence[float],

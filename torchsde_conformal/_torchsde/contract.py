@@ -15,13 +15,13 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import rounding_of
-from .._model.equation import Equation
-from .._model.modes import solver_modes
-from .._model.sde import LangevinSDE, check_model
-from .._noise.grid import GridBrownian
+from .._binding import bind
+from .._model.bound import BoundModel
+from .._model.state import check_state
+from .._noise.grid import BrownianOnGrid
+from .._run.memory import check_output_fits
+from .._run.options import Options, parse_options
 from .._schemes.scheme import Scheme
-from .._solve.memory import check_output_fits
-from .._solve.options import Options, parse_options
 from .internals import brownian_domain
 
 # Stands for `adjoint_params=None`, which torchsde replaces by `parameters()` before we see it.
@@ -29,14 +29,12 @@ EVERY_TENSOR = torch.zeros((), requires_grad=True, device="cpu")
 
 
 @dataclass(frozen=True)
-class Call:
-    """A checked call. torchsde hands it on to our solver in the place of the SDE."""
+class CheckedArguments:
+    """torchsde hands these on to our solver in the place of the SDE."""
 
-    model: LangevinSDE
-    equation: Equation
+    model: BoundModel
     ts: list[float]
     rounding: float
-    time_dtype: torch.dtype
     options: Options
     sde_type = "ito"  # with additive noise the two calculi agree
     noise_type = "additive"
@@ -45,7 +43,7 @@ class Call:
         yield EVERY_TENSOR
 
 
-def check_call(
+def check_arguments(
     scheme: Scheme,
     sde: Any,
     y0: Tensor,
@@ -55,59 +53,36 @@ def check_call(
     options: Any,
     names: Any,
     logqp: bool,
-) -> Call:
-    check_model(sde, scheme.name, ", or use one of torchsde's own methods")
-    for name, value in (("names", names), ("logqp", logqp)):
-        if value:
-            raise ValueError(
-                f"{scheme.name} reads the model's structure and not its `f` and `g`, so it cannot "
-                f"take `{name}={value!r}`. Leave it out, or use one of torchsde's own methods."
-            )
-    parsed = parse_options(options, scheme.name)
-    sde._check_state("y0", y0)
-    times = _parse_times(ts)
+) -> CheckedArguments:
+    parsed, times = parse_options(options, scheme.name), parse_times(ts)
+    if not (bm is None or isinstance(bm, torchsde.BaseBrownian)):
+        raise TypeError(f"`bm` must be a GridBrownian or a torchsde.BaseBrownian, got {bm!r}.")
+    if not isinstance(y0, Tensor):
+        check_state("y0", y0)
     check_output_fits(len(times), y0)
-    with solver_modes(y0.device):
-        equation = sde._equation(y0)
-    if scheme.damping_limits is not None and not equation.friction.is_scalar:
-        raise ValueError(
-            f"{scheme.name} needs one `friction` value for all coordinates, got shape "
-            f"{tuple(sde.friction.shape)}. Pass a scalar or a PerSample, or use "
-            'method="conformal4" or "baoab".'
-        )
+    model = bind(
+        sde,
+        y0,
+        (times[0], times[-1]),
+        time_dtype=time_dtype(ts, y0),
+        scalar_friction=scheme.damping_limits is not None,
+        logqp=logqp,
+        names=names,
+        channels=None if bm is None else bm.shape[-1],
+    )
     if bm is not None:
-        _check_brownian(scheme, bm, y0, equation.channels, adaptive)
+        _check_brownian(scheme, bm, y0, model.channels.count, adaptive)
         _check_domain(bm, times)
-    time_dtype = torch.promote_types(y0.dtype, ts.dtype) if isinstance(ts, Tensor) else y0.dtype
-    return Call(sde, equation, times, rounding_of(ts), time_dtype, parsed)
+    return CheckedArguments(model, times, rounding_of(ts), parsed)
 
 
-def check_for_torchsde_method(sde: LangevinSDE, y0: Tensor, ts: Any) -> "_Shapes":
-    """Check the model as our methods would. The result can go through torchsde's check."""
-    sde._check_state("y0", y0)
-    start = _parse_times(ts)[0]
-    with solver_modes(y0.device):
-        channels = sde._equation(y0).channels
-    sde._check_force(start, y0)
-    return _Shapes(sde.sde_type, channels)
+def time_dtype(ts: Any, y0: Tensor) -> torch.dtype:
+    """As torchsde would pass the time, if the state's device can hold that."""
+    is_given = isinstance(ts, Tensor) and ts.device == y0.device
+    return torch.promote_types(y0.dtype, ts.dtype) if is_given else y0.dtype
 
 
-@dataclass(frozen=True)
-class _Shapes:
-    """An SDE with the right shapes and no storage."""
-
-    sde_type: str
-    channels: int
-    noise_type = "additive"
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return y
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return y[:, :, None].expand(-1, -1, self.channels)
-
-
-def _parse_times(ts: Any) -> list[float]:
+def parse_times(ts: Any) -> list[float]:
     if isinstance(ts, Tensor) and ts.requires_grad:
         raise ValueError("`ts` cannot be differentiated, but it requires a gradient. Detach it.")
     try:
@@ -126,8 +101,6 @@ def _parse_times(ts: Any) -> list[float]:
 
 
 def _check_brownian(scheme: Scheme, bm: Any, y0: Tensor, channels: int, adaptive: bool) -> None:
-    if not isinstance(bm, torchsde.BaseBrownian):
-        raise TypeError(f"`bm` must be a GridBrownian or a torchsde.BaseBrownian, got {bm!r}.")
     if tuple(bm.shape) != (len(y0), channels):
         raise ValueError(
             f"`bm` must have size (paths, noise channels) = {(len(y0), channels)}, got "
@@ -146,10 +119,10 @@ def _check_brownian(scheme: Scheme, bm: Any, y0: Tensor, channels: int, adaptive
             f"{scheme.name} needs the Lévy area of the path, but `bm` is a ReverseBrownian, which "
             'hands on that of the forward path. Use method="conformal2" or "baoab".'
         )
-    if adaptive and isinstance(bm, GridBrownian):
+    if adaptive and isinstance(bm, BrownianOnGrid):
         raise ValueError(
-            "`adaptive=True` chooses times off any grid, but `bm` is a GridBrownian. Leave `bm` "
-            "out, or use a torchsde.BrownianInterval."
+            f"`adaptive=True` chooses times off any grid, but `bm` is a {type(bm).__name__}. "
+            "Leave `bm` out, or use a torchsde.BrownianInterval."
         )
 
 

@@ -8,11 +8,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._model.sde import LangevinSDE
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._binding import states_its_structure
 from .._schemes import SCHEMES
 from . import internals
-from .contract import Call, check_call, check_for_torchsde_method
+from .contract import CheckedArguments, check_arguments
 from .solver import SOLVERS, LangevinSolver
+from .their_methods import StatedDynamics, checked_shapes
 
 _ORIGINAL = "_before_torchsde_conformal"
 
@@ -52,13 +56,18 @@ def _check_contract(
     logqp: bool,
 ) -> tuple[Any, ...]:
     if _is_ours(method):
-        call = check_call(SCHEMES[method], sde, y0, ts, bm, adaptive, options, names, logqp)
-        return call, y0, call.ts, bm, method, options
-    if not isinstance(sde, LangevinSDE) or names or logqp:
+        checked = check_arguments(SCHEMES[method], sde, y0, ts, bm, adaptive, options, names, logqp)
+        return checked, _with_cost(y0, logqp), checked.ts, bm, method, options
+    if not states_its_structure(sde, names, logqp):
         return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
-    shapes = check_for_torchsde_method(sde, y0, ts)
-    _, *checked = original(shapes, y0, ts, bm, method, adaptive, options, names, logqp)
-    return internals.ForwardSDE(sde), *checked
+    shapes = checked_shapes(sde, y0, ts, options)
+    _, _, *rest = original(shapes, y0, ts, bm, method, adaptive, options, None, False)
+    return internals.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
+
+
+def _with_cost(y0: Tensor, logqp: bool) -> Tensor:
+    """torchsde expects the cost of the control in a last column."""
+    return pad(y0, (0, 1)) if logqp else y0
 
 
 def _select(original: Callable[..., Any], method: Any, sde_type: str) -> Any:
@@ -68,7 +77,7 @@ def _select(original: Callable[..., Any], method: Any, sde_type: str) -> Any:
 def _select_adjoint_method(
     original: Callable[..., Any], sde: Any, method: str, adjoint_method: str | None
 ) -> str:
-    if isinstance(sde, Call):
+    if isinstance(sde, CheckedArguments):
         if adjoint_method not in (None, method):
             raise ValueError(
                 f"{method} replays its own steps for an exact gradient, and would not use "

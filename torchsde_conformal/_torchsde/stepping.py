@@ -10,6 +10,7 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._binding import bind
 from .._model.sde import LangevinSDE
 from .._noise.grid import GridBrownian
 from .._schemes import SCHEMES
@@ -37,7 +38,7 @@ def grid_for(
     """The coarsest noise on which `method` can take steps of `h` from `y`."""
     return GridBrownian(
         dt=h / noise_intervals(method),
-        size=(len(y), sde._equation(y).channels),
+        size=(len(y), bind(sde, y).channels.count),
         seed=seed,
         dtype=y.dtype,
         device=y.device,

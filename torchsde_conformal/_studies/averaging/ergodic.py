@@ -29,6 +29,7 @@ from ..arguments import (
     checked_start,
     steps_until,
 )
+from ..binding import check_force
 from ..observables import Observable, Observer
 from ..shards import model_for
 from ..team import Team
@@ -99,7 +100,7 @@ def ergodic_average(
     settings = {"t1": steps, "dt": h, "method": method, "burn_in": burnt, "seed": seed}
     team = Team.of(distributed, y0, observables=names, checkpoint=path is not None, **settings)
     model, y = model_for(sde, y0, team.rows), y0[team.rows]
-    model._check_force(0.0, y)
+    check_force(model, y)
     observer = Observer(sde, y0, team.rows, observables)
 
     saved, identity = None, Identity({}, {})

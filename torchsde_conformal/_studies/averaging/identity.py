@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._binding import bind
+from ..._model.langevin import shape_of
 from ..._model.modes import solver_modes
 from ..._model.sde import LangevinSDE
 from ..._noise.scatter import scatter
@@ -42,11 +44,11 @@ class Identity(NamedTuple):
             "burn_in": burn_in,
             "observables": list(observables),
             "dtype": str(y0.dtype).removeprefix("torch."),
-            "shape": [len(y0), *sde._shape_of("y0", y0)],
+            "shape": [len(y0), *shape_of(sde, "y0", y0)],
             "y0": f"hash {digest(y0)}",
         }
-        for name, (scale, matrix) in sde._coefficients(y0).items():
-            values = scale if matrix is None else matrix
+        for name, (scale, matrix) in bind(sde, y0).coefficients.given_at(0.0).items():
+            values = scale if matrix is None else matrix[0]
             kind = "hash" if matrix is None else "matrix hash"
             settings[name] = values.item() if values.numel() == 1 else f"{kind} {digest(values)}"
         function = sde.force if sde.potential is None else sde.potential
@@ -54,7 +56,7 @@ class Identity(NamedTuple):
         flat = [on_host(x).flatten() for x in parameters]
         settings["parameters"] = f"hash {digest(torch.cat(flat))}" if flat else None
 
-        field = sde._field(y0)
+        field = bind(sde, y0).field
 
         def observed(observable: Observable) -> Tensor:
             return _probe(lambda t, y: observable(*sde.unpack(y)), y0, dt)

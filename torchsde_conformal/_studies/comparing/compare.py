@@ -19,6 +19,7 @@ from ..arguments import (
     checked_start,
     steps_until,
 )
+from ..binding import check_force, equation_of
 from ..observables import Observable, Observer
 from ..shards import model_for
 from ..spread import Spread, on_host
@@ -88,12 +89,12 @@ def compare(
 
     def rehearse() -> dict[str, float]:
         model, y = model_for(sde, y0, chunks[0]), y0[chunks[0]]
-        model._check_force(0.0, y)
+        check_force(model, y)
         h = end / fine_count
         return {name: forces_per_step(model, y, name, h) for name in (*methods, "conformal4")}
 
     forces = team.gather(rehearse)[0]
-    equation = sde._equation(y0)
+    equation = equation_of(sde, y0)
     study = _Study(
         sde,
         y0,

@@ -7,6 +7,7 @@ from ..._arguments import positive_number
 from ..._model.sde import LangevinSDE
 from ..._torchsde.stepping import grid_for, take_steps
 from ..arguments import check_method, checked_start
+from ..binding import check_jacobian, equation_of
 from .jacobian import linearise
 
 
@@ -27,13 +28,13 @@ def conformal_defect(sde: LangevinSDE, y: Tensor, *, method: str, dt: float) -> 
     """
     y = checked_start(sde, "y", y)
     check_method("method", method)
-    h, equation = positive_number("dt", dt), sde._equation(y)
+    h, equation = positive_number("dt", dt), equation_of(sde, y)
     if not equation.friction.is_scalar:
         raise ValueError(
             "The conformal law needs one `friction` value for all coordinates, got shape "
             f"{tuple(sde.friction.shape)}. Pass a scalar or a PerSample."
         )
-    sde._check_force(0.0, y, needs_jacobian=True)
+    check_jacobian(sde, y)
 
     def step(start: Tensor) -> Tensor:
         bm = grid_for(sde, y, method, h)

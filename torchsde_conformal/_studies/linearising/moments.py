@@ -15,6 +15,7 @@ from ..._schemes.gaussian import linear_flow
 from ..._torchsde.stepping import carried_at_start, take_steps
 from ..._warnings import StabilityWarning, warn
 from ..arguments import check_method, checked_start, steps_until
+from ..binding import equation_of
 from ..shards import rebuilt
 from ..spread import on_host
 from ..tabulated import TabulatedBrownian
@@ -95,12 +96,11 @@ def linear_moments(
 def _exact_transition(
     sde: LangevinSDE, y0: Tensor, gradient: AffineGradient, t1: float
 ) -> _Transition:
-    equation = sde._equation(y0)
+    equation = equation_of(sde, y0)
     batch, d = len(y0), equation.dimension
 
     def dense(coefficient: Linear) -> Tensor:
-        scale, matrix = coefficient.split(d)
-        return (scale[:, :, None] * matrix).expand(batch, -1, -1)
+        return coefficient.as_matrix(d).expand(batch, -1, -1)
 
     M, sigma, stiffness = dense(equation.inverse_mass), dense(equation.sigma), gradient.stiffness
     q, p = slice(0, d), slice(d, 2 * d)
@@ -133,7 +133,7 @@ def _probed_step(
     model = rebuilt(
         sde, y0, potential=None, force=lambda q: -gradient(q.flatten(1)).view_as(q), hessian=None
     )
-    batch, channels = len(y0), sde._equation(y0).channels
+    batch, channels = len(y0), equation_of(sde, y0).channels
 
     def extended(y: Tensor, carried: tuple[Tensor, ...]) -> Tensor:
         return torch.cat([x.flatten(1) for x in (y, *carried)], dim=1)

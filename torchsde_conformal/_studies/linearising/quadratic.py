@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._binding import bind
 from ..._model.modes import solver_modes
 from ..._model.sde import LangevinSDE
 from ..._noise.scatter import scatter
+from ..binding import check_jacobian
 from .jacobian import linearise
 
 # The user's unit of length is unknown.
@@ -31,8 +33,8 @@ def affine_gradient(sde: LangevinSDE, y0: Tensor) -> AffineGradient:
             "linear_moments needs a quadratic potential that does not change in time, got "
             "`time_dependent=True`. Sample the moments with `sdeint` or `compare`."
         )
-    sde._check_force(0.0, y0, needs_jacobian=True)
-    field = sde._field(y0)
+    check_jacobian(sde, y0)
+    field = bind(sde, y0).field
     with solver_modes(y0.device):
         q0 = y0.chunk(2, dim=1)[0].clone()
         origin = torch.zeros_like(q0)

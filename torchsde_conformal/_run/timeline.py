@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,38 +13,53 @@ MAX_STEPS = 10**12
 
 
 class Span(NamedTuple):
-    """`count` steps of size `h`, starting after `first` steps."""
+    """`count` steps, starting after `first` steps."""
 
     first: int
     count: int  # type: ignore[assignment]
-    h: float
+    h: np.ndarray  # the size of each, or the one size of all
 
 
-class Schedule:
+class Timeline:
     """Equal steps between consecutive `knots`, with `counts[i]` of them in interval `i`."""
 
     def __init__(
-        self, knots: Sequence[float], counts: Sequence[int], dt: float, state_rounding: float
+        self,
+        knots: Sequence[float],
+        counts: Sequence[int],
+        dt: float,
+        state_rounding: float = 0.0,
+        knot_rounding: float = sys.float_info.epsilon,
     ) -> None:
-        self.knots = list(knots)
+        self.knots, self.knot_rounding = list(knots), knot_rounding
         self.steps_at_knots = [0, *itertools.accumulate(counts)]
         self.total = self.steps_at_knots[-1]
-        self._runs = _runs_of_equal_steps(knots, counts, dt, state_rounding)
+        starts, sizes = _runs_of_equal_steps(knots, counts, dt, state_rounding)
+        self._run_starts, self._run_sizes = [*starts, self.total], np.array(sizes)
         self._table = np.array([self.steps_at_knots, self.knots], dtype=np.float64)
+
+    @staticmethod
+    def even(h: float, count: int) -> "Timeline":
+        """Step `k` starts at `k h`, whatever `count` is, so that a longer run repeats a shorter."""
+        timeline = Timeline([0.0, count * h], [count], h)
+        timeline._table = np.array([[0, 1], [0, h]]) * 2.0**40
+        return timeline
 
     @property
     def longest_step(self) -> float:
-        return max((run.h for run in self._runs), default=0.0)
+        return float(self._run_sizes.max(initial=0.0))
 
-    def spans(self, first: int, last: int, length: int) -> Iterator[Span]:
-        """Cover the steps from `first` to `last` with spans of at most `length` steps."""
-        index = bisect.bisect_right(self._runs, first, key=lambda run: run.first) - 1
-        while first < last:
-            run = self._runs[index]
-            end = min(run.first + run.count, last)
-            for start in range(first, end, length):
-                yield Span(start, min(length, end - start), run.h)
-            first, index = end, index + 1
+    def equal_steps_from(self, first: int) -> int:
+        return self._run_starts[bisect.bisect_right(self._run_starts, first)] - first
+
+    def span(self, first: int, count: int) -> Span:
+        index = bisect.bisect_right(self._run_starts, first) - 1
+        end = bisect.bisect_left(self._run_starts, first + count, lo=index)
+        sizes = self._run_sizes[index:end]
+        if len(sizes) > 1:
+            edges = [first, *self._run_starts[index + 1 : end], first + count]
+            sizes = sizes.repeat(np.diff(edges))
+        return Span(first, count, sizes)
 
     def time_at(self, steps: np.ndarray | float) -> np.ndarray:
         """The time after a whole or fractional number of steps."""
@@ -71,13 +86,14 @@ def count_steps(ts: Sequence[float], dt: float, rounding: float, dt_rounding: fl
 
 def _runs_of_equal_steps(
     knots: Sequence[float], counts: Sequence[int], dt: float, state_rounding: float
-) -> list[Span]:
+) -> tuple[list[int], list[float]]:
     """Evenly spaced knots give step sizes that differ by rounding. Treat those as one size.
 
-    This keeps the coefficients and the compiled blocks going across output times. The clock may
+    Steps then share their weights across output times. The clock may
     drift from the knots only by an amount that the state's precision cannot resolve.
     """
-    runs: list[Span] = []
+    starts: list[int] = []
+    sizes: list[float] = []
     first, h, drift = 0, dt, 0.0
     for (start, end), count in zip(itertools.pairwise(knots), counts, strict=True):
         error = count * h - (end - start)
@@ -87,9 +103,8 @@ def _runs_of_equal_steps(
             drift += error
         else:
             h = (end - start) / count
-        if runs and runs[-1].h == h:
-            runs[-1] = Span(runs[-1].first, runs[-1].count + count, h)
-        else:
-            runs.append(Span(first, count, h))
+        if sizes[-1:] != [h]:
+            starts.append(first)
+            sizes.append(h)
         first += count
-    return runs
+    return starts, sizes

@@ -10,12 +10,12 @@ import pytest
 import torch
 import torchsde
 from torch import nn
+from torchsde_conformal._solve import compiled, kernel, program
 
 import torchsde_conformal as tc
 from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve, swirl
 from tests.oracles import mean_cosine, method_moments
 from tests.schemes.test_orders import OSCILLATOR_ERRORS
-from torchsde_conformal._solve import compiled, kernel, program
 
 COMPILE = {"compile": True}
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "compile": (False, True),
+    "check": (False, True),
     "progress": (False, True),
     "linear_solver": ("auto", "dense", "cg"),
 }
@@ -12,6 +13,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 
 class Options(NamedTuple):
     compile: bool = False
+    check: bool = True
     progress: bool = False
     linear_solver: str = "auto"
 

@@ -3,12 +3,13 @@
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _ALWAYS_FITS = 2**26
 
 
@@ -28,6 +29,19 @@ def _capacity(device: torch.device) -> float:
     capacity = math.inf
     with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf
         capacity = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(OSError, ValueError):
-        capacity = min(capacity, int(_CONTAINER_LIMIT.read_text()))
+    for limit in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            capacity = min(capacity, int(limit.read_text()))
     return capacity
+
+
+def _limit_files() -> Iterator[Path]:
+    """The limit of our own control group and of each above it, in versions 2 and 1."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / folder / name for folder in (group, *group.parents))

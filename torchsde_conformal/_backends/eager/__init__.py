@@ -1,0 +1,5 @@
+"""Steps as ordinary torch calls."""
+
+from .backend import prepare
+
+__all__ = ["prepare"]

@@ -1,0 +1,41 @@
+"""What a back end is given, and what it gives."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from .._noise.increments import Cells, Increments
+from .._schemes.scheme import State
+
+
+class Block(NamedTuple):
+    """The inputs of consecutive steps."""
+
+    count: int  # type: ignore[assignment]
+    weights: Any  # each tensor's first axis has length `count`, or 1 if the steps share it
+    times: Tensor | None  # (count, nodes)
+    noise: Cells | Increments
+    keep: np.ndarray  # the steps, counted from 1, after which the output is wanted
+
+
+class Observer(Protocol):
+    """Turns states into what a study keeps of them."""
+
+    def at(self, y: Tensor) -> Tensor:
+        """From `(batch, width)` to `(batch, k)`, for a kernel to trace."""
+
+    def __call__(self, ys: Tensor) -> Tensor:
+        """From `(times, batch, width)` to `(times, batch, k)`."""
+
+
+class Backend(Protocol):
+    name: str
+    length: int  # the most steps that one call should take
+
+    def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
+        """The last state, and the outputs that `block` keeps. With none, they may be anything."""
+
+
+class Unfit(Exception):
+    """A back end cannot serve a run truthfully. The message says why, for the user."""

@@ -1,0 +1,53 @@
+"""From the user's model and a state to a `BoundModel`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._model.bound import BoundModel, Shard
+from ._model.langevin import bind_langevin
+from ._model.sde import LangevinSDE, overrides_dynamics
+from ._model.state import check_state
+
+
+def bind(
+    sde: Any,
+    y0: Tensor,
+    span: tuple[float, float] = (0.0, 1.0),
+    *,
+    name: str = "y0",
+    time_dtype: torch.dtype | None = None,
+    scalar_friction: bool = False,
+    shard: Shard | None = None,
+    logqp: bool = False,
+    names: Any = None,
+    channels: int | None = None,
+) -> BoundModel:
+    """Call it outside `solver_modes`, so that the user's functions keep the caller's modes.
+
+    Args:
+        sde: A `LangevinSDE`, or any model that torchsde accepts.
+        y0: The state of all paths, which errors call `name`.
+        span: The times between which the model will be used.
+        name: See `y0`.
+        time_dtype: In which the user's functions get their time. The default is that of `y0`.
+        scalar_friction: Whether the scheme takes one friction value only. Of a recognised model,
+            the rest then becomes an extra force.
+        shard: The paths to bind to, if not all.
+        logqp: As in `sdeint`.
+        names: As in `sdeint`.
+        channels: Those of the user's Brownian motion, if there is one.
+    """
+    check_state(name, y0)
+    time_like = y0.detach().new_empty(0, dtype=time_dtype)
+    if states_its_structure(sde, names, logqp):
+        return bind_langevin(sde, y0, time_like, t0=span[0], logqp=logqp, shard=shard)
+    raise TypeError(f"`sde` must be a LangevinSDE, got {type(sde).__name__}.")
+
+
+def states_its_structure(sde: Any, names: Any = None, logqp: bool = False) -> bool:
+    """Whether the attributes of a `LangevinSDE` say all that torchsde would find in it."""
+    if not isinstance(sde, LangevinSDE) or names or overrides_dynamics(sde):
+        return False
+    return not (logqp and callable(getattr(sde, "h", None)))

@@ -1,0 +1,135 @@
+"""A model bound to a state: all that a run needs to know of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .coefficients import converted
+from .course import Coefficients, Course
+from .equation import Equation
+from .field import Field
+from .layout import Columns, Layout
+from .linear import Linear
+from .modes import UserFunction
+from .transforms import holds_everywhere
+
+# Of (t, q, p), with `q` and `p` as (batch, d).
+PhaseFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class Channels(NamedTuple):
+    """The Brownian motion has `count` channels, of which the steps may read only some."""
+
+    count: int  # type: ignore[assignment]
+    used: Columns | None = None
+    streams: Columns | None = None  # which streams stand for `used` when there is no `bm`
+
+
+class Shard(Protocol):
+    """Some of the paths."""
+
+    @property
+    def rows(self) -> slice: ...
+
+    def restricted(self, function: UserFunction, whole: tuple[Tensor, ...]) -> UserFunction:
+        """Make `function`, which takes the arguments `whole`, take only these rows of them."""
+
+
+class Hypothesis(Protocol):
+    """Why a model that only has `f` and `g` is believed to have its structure, for now."""
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor: ...
+
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor: ...
+
+    def weights(self, course: Course) -> Any:
+        """What `audited` needs to know of the steps."""
+
+    def opened(self, t: Tensor, state: Any) -> Any:
+        """`state`, with an empty record of evidence."""
+
+    def audited(
+        self, step: Callable[[Any, int], Any], state: Any, weights: Any, ends: Any, W: Tensor
+    ) -> Any:
+        """`step(state, channels)`, and the evidence of how far `f` and `g` were from it."""
+
+    def revised(self, evidence: Any) -> "BoundModel | None":
+        """A better model if `evidence` refutes this one, or a `ValueError` if there is none."""
+
+    def findings(self) -> list[str]:
+        """What was recognised, in sentences."""
+
+
+@dataclass(frozen=True)
+class BoundModel:
+    source: Any  # the user's own object
+    layout: Layout
+    coefficients: Coefficients
+    field: Field
+    channels: Channels
+    time_like: Tensor  # has the dtype and device in which the user's functions get their time
+    extra_force: PhaseFunction | None = None
+    integrand: PhaseFunction | None = None
+    # With `logqp`, the force that the prior lacks. Its cost is one more column, after all others.
+    control: PhaseFunction | None = None
+    promise: str | None = None  # about the Hessian
+    hypothesis: Hypothesis | None = None
+
+    @property
+    def has_additions(self) -> bool:
+        """Whether a step does more than the scheme's own."""
+        additions = self.extra_force, self.integrand, self.control, self.hypothesis
+        return any(addition is not None for addition in additions)
+
+    def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
+        return converted(self.coefficients.at(t), y)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        """The drift, for torchsde's own solvers."""
+        if self.hypothesis is not None:
+            return self.hypothesis.f(t, y)
+        (q, p, _), equation = self.layout.split(y), self.equation_like(t, y)
+        force = -self.field(t, q) - equation.friction(p)
+        if self.extra_force is not None:
+            force = force + (extra := self.extra_force(t, q, p))
+        z = None if self.integrand is None else self.integrand(t, q, p)
+        rates = self.layout.join(equation.inverse_mass(p), force, z)
+        if self.control is None:
+            return rates
+        u = torch.zeros_like(p) if self.extra_force is None else extra
+        cost, is_unreachable = control_cost(u, equation.sigma, equation.sigma.pseudo_inverse())
+        if not holds_everywhere(~is_unreachable):
+            raise ValueError(UNREACHABLE_CONTROL)
+        return torch.cat([rates, cost], dim=-1)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        """The diffusion as a dense tensor, of a model that states its structure."""
+        d = self.layout.dimension
+        sigma = self.equation_like(t, y).sigma.as_matrix(d)
+        return pad(sigma, (0, 0, d, y.shape[1] - 2 * d)).expand(len(y), -1, -1)
+
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """The diffusion applied to the noise `v`."""
+        if self.hypothesis is not None:
+            return self.hypothesis.g_prod(t, y, v)
+        kick = self.equation_like(t, y).sigma(v.to(y.dtype))
+        return pad(kick, (kick.shape[1], y.shape[1] - 2 * kick.shape[1]))
+
+
+UNREACHABLE_CONTROL = (
+    "`logqp=True` has no finite value: the control (`extra_force`, or `f - h`) pushes in a "
+    "direction that the noise does not reach. Keep it within the range of the noise, or make "
+    "that part of the force common to the model and its prior."
+)
+
+
+def control_cost(u: Tensor, sigma: Linear, inverse: Linear) -> tuple[Tensor, Tensor]:
+    """`|σ⁺u|²/2`, and whether `u` leaves the range of `σ`. Each is `(batch, 1)`."""
+    shift = inverse(u)
+    missed, size = (x.detach().abs().amax(-1, keepdim=True) for x in (u - sigma(shift), u))
+    is_unreachable = missed > torch.finfo(u.dtype).eps ** 0.5 * size
+    return shift.square().sum(-1, keepdim=True) / 2, is_unreachable

@@ -1,0 +1,76 @@
+"""Calling the user's functions: on copies, and with clear errors for what they take and return."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+_POSITION_NAMES = {"q", "x", "pos", "position", "positions"}
+_MOMENTUM_NAMES = {"p", "v", "vel", "velocity", "velocities", "momentum", "momenta"}
+_USE_EXTRA_FORCE = "A force that depends on the momentum goes in `extra_force=fn(t, q, p)`."
+
+
+def shaped_copy(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A function may work in place, also through NumPy, so it never sees the solver's state."""
+    return x.clone() if len(shape) == 1 else x.reshape(len(x), *shape).clone()
+
+
+def called(name: str, function: Callable[..., Any], source: Any, *arguments: Tensor) -> Any:
+    """`function(*arguments)`, where `function` wraps the user's `source`."""
+    try:
+        return function(*arguments)
+    except TypeError as error:
+        signature = _signature(source)
+        if signature is None or _accepts(signature, len(arguments)):
+            raise
+        raise TypeError(_wrong_arguments(name, signature, len(arguments))) from error
+
+
+def check_takes_time(name: str, source: Any) -> None:
+    """`fn(q, p)` would silently get the time as its `q`."""
+    code = getattr(getattr(source, "forward", source), "__code__", None)
+    names = [x for x in code.co_varnames[: code.co_argcount] if x != "self"] if code else []
+    if len(names) == 2 and names[0] in _POSITION_NAMES and names[1] in _MOMENTUM_NAMES:
+        raise TypeError(
+            f"`{name}` takes ({', '.join(names)}), but `time_dependent=True` calls it as "
+            f"fn(t, q). {_USE_EXTRA_FORCE}"
+        )
+
+
+def check_result(
+    name: str, value: Any, allowed: list[tuple[int, ...]], q: Tensor, what: str
+) -> None:
+    if isinstance(value, Tensor) and value.shape in allowed:
+        return
+    got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(type(value))
+    fix = "Convert it with torch.as_tensor" if isinstance(value, np.ndarray) else f"Return {what}"
+    raise ValueError(
+        f"`{name}` must return a tensor of shape {allowed[0]} for q of shape {tuple(q.shape)}, "
+        f"got {got}. {fix}."
+    )
+
+
+def _signature(source: Any) -> inspect.Signature | None:
+    try:
+        return inspect.signature(source.forward if isinstance(source, nn.Module) else source)
+    except (TypeError, ValueError):
+        return None
+
+
+def _accepts(signature: inspect.Signature, count: int) -> bool:
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _wrong_arguments(name: str, signature: inspect.Signature, count: int) -> str:
+    takes = f"`{name}` takes ({', '.join(signature.parameters)}), but is called as"
+    if name not in ("potential", "force"):
+        return f"{takes} {'fn(t, q, p)' if count == 3 else 'fn(t)'}. Give it those arguments."
+    if count == 1:
+        return f"{takes} fn(q). For fn(t, q), pass `time_dependent=True`. {_USE_EXTRA_FORCE}"
+    return f"{takes} fn(t, q). For fn(q), leave `time_dependent` out. {_USE_EXTRA_FORCE}"

@@ -1,0 +1,182 @@
+"""Binding a `LangevinSDE`, which states its structure, to a state."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._recent import Recent
+from .._trees import mapped
+from .bound import BoundModel, Channels, PhaseFunction, Shard
+from .calls import called, check_result, check_takes_time, shaped_copy
+from .coefficients import EXACT, NAMES, PerSample, as_linear, as_tensor, is_schedule
+from .course import Coefficients
+from .field import Field
+from .layout import Layout
+from .linear import Linear
+from .modes import UserFunction, in_callers_modes, solver_modes
+from .ranges import check_range
+from .schedule import Schedule
+
+_channel_counts: Recent[int] = Recent(64)
+
+
+def bind_langevin(
+    sde: Any,
+    y: Tensor,
+    time_like: Tensor,
+    *,
+    t0: float | None,
+    logqp: bool = False,
+    shard: Shard | None = None,
+) -> BoundModel:
+    """With `t0`, check the coefficients: optimisers change them behind the model's back."""
+    shape = shape_of(sde, "y0", y)
+    layout = Layout.packed(math.prod(shape), len(sde.integrals), shape)
+    check_forces(sde)
+
+    def prepared(function: UserFunction, arguments: slice) -> UserFunction:
+        if shard is not None:
+            whole: tuple[Tensor, ...] = (time_like.new_tensor(t0 or 0.0), *layout.unpack(y))
+            function = shard.restricted(function, whole[arguments])
+        return in_callers_modes(function, y.device)
+
+    def phase_function(name: str, source: UserFunction, is_force: bool) -> PhaseFunction:
+        return _on_flat_tensors(name, prepared(source, slice(3)), source, shape, is_force)
+
+    source = sde.force if sde.potential is None else sde.potential
+    is_driven = bool(sde.time_dependent) and source is not None
+    source = torch.zeros_like if source is None else source
+    function = prepared(source, slice(0 if is_driven else 1, 2))
+    field = Field(function, sde.potential is not None, is_driven, shape, source)
+    if is_driven:
+        check_takes_time(field.name, source)
+
+    extra_force = sde.extra_force
+    if extra_force is not None:
+        extra_force = phase_function("extra_force", extra_force, True)
+    integrands = [phase_function(f"integrals[{k!r}]", g, False) for k, g in sde.integrals.items()]
+
+    def integrand(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+        return torch.stack([g(t, q, p) for g in integrands], dim=1)
+
+    coefficients = _coefficients(
+        sde, shape, y, time_like, slice(None) if shard is None else shard.rows
+    )
+    with solver_modes(y.device):
+        channels = 0 if t0 is None else _checked_channels(coefficients, t0)
+    return BoundModel(
+        sde,
+        layout,
+        coefficients,
+        field,
+        Channels(channels),
+        time_like,
+        extra_force=extra_force,
+        integrand=integrand if integrands else None,
+        control=(extra_force or _no_control) if logqp else None,
+        promise=sde.hessian,
+    )
+
+
+def evaluate_afresh(
+    sde: Any, method: Callable[..., Tensor], t: Any, y: Tensor, *more: Tensor, logqp: bool = False
+) -> Tensor:
+    """Call a method of the bound model. torchsde's adjoint needs a new graph at every call."""
+    dtype = t.dtype if isinstance(t, Tensor) else y.dtype
+    state = y[:, :-1] if logqp else y
+    model = bind_langevin(sde, state, y.new_empty(0, dtype=dtype), t0=None, logqp=logqp)
+    with solver_modes(y.device):
+        t = torch.as_tensor(t, dtype=dtype, device=y.device).clone()
+        return method(model, t, y.clone() if y.is_inference() else y, *more)
+
+
+def shape_of(sde: Any, name: str, y: Tensor) -> tuple[int, ...]:
+    """Of one path's positions."""
+    extra = len(sde.integrals)
+    width = (y.shape[-1] if y.ndim else 0) - extra
+    shape = (width // 2,) if sde.shape is None else sde.shape
+    if width <= 0 or width != 2 * math.prod(shape):
+        expected = "an even width" if sde.shape is None else f"width {2 * math.prod(shape)}"
+        integrals = f" plus {extra} for the integrals" if extra else ""
+        raise ValueError(
+            f"`{name}` must hold positions and then momenta, so have {expected}{integrals}, got "
+            f"shape {tuple(y.shape)}. Build it with sde.pack(q=..., p=...)."
+        )
+    return shape
+
+
+def check_forces(sde: Any) -> None:
+    if sde.extra_force is None or sde.potential is not None or sde.force is not None:
+        exactly_one(potential=sde.potential, force=sde.force)
+
+
+def exactly_one(**pair: Any) -> None:
+    (first, first_value), (second, second_value) = pair.items()
+    if (first_value is None) == (second_value is None):
+        got = "neither" if first_value is None else f"both, {first_value!r} and {second_value!r}"
+        raise ValueError(f"Give exactly one of `{first}` and `{second}`, got {got}.")
+
+
+def _coefficients(
+    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice
+) -> Coefficients:
+    d, batch = math.prod(shape), len(y)
+
+    def linear(name: str, value: Tensor | PerSample) -> Linear:
+        whole = as_linear(name, value, shape, batch, EXACT)
+        return mapped(lambda x: x[rows], whole) if isinstance(value, PerSample) else whole
+
+    def schedule(name: str, source: Callable[[Tensor], Any]) -> Schedule:
+        function = in_callers_modes(source, y.device)
+
+        def read(t: Tensor) -> Linear:
+            value = called(name, function, source, t.clone())
+            return linear(name, value if isinstance(value, PerSample) else as_tensor(name, value))
+
+        return Schedule(read, time_like, d, name)
+
+    values = {name: getattr(sde, name) for name in NAMES}
+    exactly_one(kT=values["kT"], sigma=values["sigma"])
+    if values["mass"] is None and values["inverse_mass"] is None:
+        values["mass"] = EXACT.new_ones(())
+    given: dict[str, Linear | Schedule] = {
+        name: schedule(name, value) if is_schedule(value) else linear(name, value)
+        for name, value in values.items()
+        if value is not None
+    }
+    return Coefficients(given, d)
+
+
+def _checked_channels(coefficients: Coefficients, t0: float) -> int:
+    def check() -> int:
+        for name, value in coefficients.given.items():
+            if isinstance(value, Linear):
+                check_range(name, value)
+        with torch.no_grad():
+            return coefficients.at(t0).channels
+
+    return _channel_counts.get(coefficients.fingerprint, check)
+
+
+def _on_flat_tensors(
+    name: str, function: UserFunction, source: Any, shape: tuple[int, ...], is_force: bool
+) -> PhaseFunction:
+    def flat(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+        shaped = shaped_copy(q, shape)
+        value = called(name, function, source, t.clone(), shaped, shaped_copy(p, shape))
+        if is_force:
+            check_result(name, value, [tuple(shaped.shape)], shaped, "one force per coordinate")
+        else:
+            advice = "one number per path, as with `.sum(-1)`"
+            check_result(name, value, [(len(q),), (len(q), 1)], shaped, advice)
+        # A copy, in case the function fills the same buffer at its next call.
+        return value.reshape(q.shape if is_force else len(q)).to(q.dtype, copy=True)
+
+    return flat
+
+
+def _no_control(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+    return torch.zeros_like(p)

@@ -1,0 +1,1 @@
+"""A run: assembled once, and driven by `sdeint`, the adjoint and the studies."""

@@ -1,0 +1,78 @@
+"""Putting a scheme on a model: choosing its solve, and checking what it will rely on."""
+
+import torch
+from torch import Tensor
+
+from .._checks import check_field
+from .._model.bound import BoundModel
+from .._model.transforms import is_transformed, untransformed
+from .._schemes import systems
+from .._schemes.integrator import Integrator
+from .._schemes.scheme import Scheme
+from .._trees import tensors_of
+from .options import Options
+
+# Measured by benchmarks/linear_solvers.py.
+_DENSE_UP_TO = 8
+# Conjugate gradients cannot be compiled, which moves the crossover.
+_COMPILED_DENSE_UP_TO = 24
+_INVERTED_UP_TO = 512
+
+
+def integrator_for(model: BoundModel, scheme: Scheme, t0: float, options: Options) -> Integrator:
+    system = _choose_system(model, t0, options) if scheme.is_implicit else None
+    return Integrator(scheme, model, system)
+
+
+def check_model(
+    model: BoundModel, y: Tensor, span: tuple[float, float], scheme: Scheme | None = None
+) -> None:
+    """Refuse a function whose derivatives a run needs and autograd would miss.
+
+    Without `scheme`, the run is by one of torchsde's own methods.
+    """
+    start = model.time_like.new_tensor(span[0])
+    later = model.time_like.new_tensor(span[0] + 0.618 * (span[1] - span[0]))
+    is_implicit = scheme is not None and scheme.is_implicit
+    is_training = scheme is not None and (is_transformed() or _has_other_gradients(model, start, y))
+    with untransformed():
+        check_field(
+            model.field,
+            (start + 0, later + 0),
+            model.layout.q_of(y.detach()).clone(),
+            owner=model.source,
+            derivatives=0 if scheme is None else scheme.derivatives,
+            is_training=is_training,
+            solves_each_path=is_implicit,
+            promise=model.promise if is_implicit else None,
+        )
+
+
+def _has_other_gradients(model: BoundModel, t: Tensor, y: Tensor) -> bool:
+    """Whether a gradient will pass through the force to something other than its own tensors."""
+    if not torch.is_grad_enabled():
+        return False
+    if y.requires_grad or any(
+        x.requires_grad for x in tensors_of(tuple(model.coefficients.given_at(t).values()))
+    ):
+        return True
+    if model.extra_force is None:
+        return False
+    q, p, _ = model.layout.split(y.clone())
+    return model.extra_force(t, q, p).requires_grad
+
+
+def _choose_system(model: BoundModel, t0: float, options: Options) -> type[systems.System]:
+    """The cheapest exact solve."""
+    with torch.no_grad():
+        inverse_mass, d = model.coefficients.at(t0).inverse_mass, model.layout.dimension
+    # torch.func and forward mode cannot follow a loop that stops on values.
+    may_iterate = not is_transformed() and systems.is_positive(inverse_mass)
+    if options.linear_solver != "auto":
+        return systems.Iterative if options.linear_solver == "cg" and may_iterate else systems.Dense
+    if inverse_mass.matrix is None and (d == 1 or model.promise == "diagonal"):
+        return systems.Elementwise
+    if model.promise == "constant" and d <= _INVERTED_UP_TO:
+        return systems.Inverted
+    crossover = _COMPILED_DENSE_UP_TO if options.compile else _DENSE_UP_TO
+    return systems.Iterative if d > crossover and may_iterate else systems.Dense

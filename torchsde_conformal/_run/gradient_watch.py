@@ -1,0 +1,54 @@
+"""Warning of a gradient that is not finite, although the paths are."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._model.graphs import leaves_of
+from .._model.transforms import is_transformed
+from .._warnings import StabilityWarning, warn
+
+# The last few steps already use every parameter.
+_NODES_SEARCHED = 2000
+
+
+def watch_gradients(outputs: Tensor, inputs: Sequence[Tensor], method: str) -> None:
+    """Look at the gradients of the leaves during each backward pass through `outputs`."""
+    if not outputs.requires_grad or is_transformed() or not outputs.detach().sum().isfinite():
+        return
+    roots = [outputs, *(x for x in inputs if x.requires_grad)]
+    leaves = {leaf for root in roots for leaf in leaves_of(root, _NODES_SEARCHED)}
+
+    def begin(cotangent: Tensor | None) -> None:
+        if cotangent is None or not _is_finite(cotangent):
+            return
+        gradients_are_finite: list[bool] = []
+        handles = [
+            leaf.register_hook(lambda x: gradients_are_finite.append(x is None or _is_finite(x)))
+            for leaf in leaves
+            if leaf.requires_grad
+        ]
+
+        def end() -> None:
+            for handle in handles:
+                handle.remove()
+            if not all(gradients_are_finite):
+                warn(
+                    f"{method}: a gradient is NaN or infinite, although all paths are finite. A "
+                    "function may lack a derivative where the paths go (sqrt or norm at zero, or "
+                    "a NaN in the unused branch of torch.where); `kT` and `friction` have none "
+                    "at zero unless you give `sigma`; and over a long chaotic run it overflows.",
+                    StabilityWarning,
+                )
+
+        torch.autograd.Variable._execution_engine.queue_callback(end)
+
+    outputs.register_hook(begin)
+
+
+def _is_finite(x: Tensor) -> bool:
+    try:
+        return bool(x.detach().isfinite().all())
+    except RuntimeError:  # a sparse gradient, or one of many under `is_grads_batched`
+        return True

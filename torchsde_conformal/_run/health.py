@@ -1,0 +1,113 @@
+"""Watching a run for paths that go wrong."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._model.bound import UNREACHABLE_CONTROL, BoundModel
+from .._model.transforms import all_values, is_transformed, untransformed
+from .._schemes.integrator import Integrator
+from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, State
+from .._warnings import StabilityWarning, warn
+from .limits import rounding_losses
+from .timeline import Timeline
+
+# A check makes the device synchronise. What goes wrong stays in the state, and so rare checks miss
+# nothing.
+_STEPS_BETWEEN_CHECKS = 512
+
+
+class Refuted(Exception):
+    """The run's own states have shown that a recognised model has another structure."""
+
+    def __init__(self, revised: BoundModel) -> None:
+        self.revised = revised
+
+
+class Monitor:
+    def __init__(
+        self, integrator: Integrator, timeline: Timeline, steps: range, start: State
+    ) -> None:
+        self.integrator, self.timeline, self.steps = integrator, timeline, steps
+        self.start, self.checked = start, steps.start
+        self.last_good = steps.start, start
+        self.failed_by: int | None = None
+
+    def watch(self, done: int, state: State) -> None:
+        if done - self.checked < _STEPS_BETWEEN_CHECKS and done != self.steps.stop:
+            return
+        self.checked, hypothesis = done, self.integrator.model.hypothesis
+        if hypothesis is not None and (revised := hypothesis.revised(state.evidence)) is not None:
+            raise Refuted(revised)
+        if state.cost is not None and _count(state.fault == UNREACHABLE):
+            raise ValueError(UNREACHABLE_CONTROL)
+        if self.failed_by is None:
+            if _lost_paths(state):
+                self.failed_by = done
+            else:
+                self.last_good = done, state
+
+    def report(self, end: State, replay: Callable[[State, int, int], State] | None) -> None:
+        """Say all that went wrong in one warning. `replay` helps to find when."""
+        scheme, paths, findings = self.integrator.scheme, len(end.q), []
+        if self.failed_by is not None:
+            spoilt = (
+                ", but the gradient of anything that the paths share will be NaN, even if the "
+                "loss leaves those out"
+            )
+            findings.append(
+                f"{_lost_paths(end)} of {paths} paths stopped being finite, the first "
+                f"{self._failure_time(self.failed_by, replay)}; the other paths' values are "
+                f"unaffected{spoilt}"
+            )
+        if end.fault is not None and _count(end.fault != 0):
+            if count := _count(end.fault == UNCONVERGED):
+                findings.append(f"the implicit solve did not converge for {count} of {paths} paths")
+            if count := _count(end.fault == INDEFINITE):
+                findings.append(
+                    f"the implicit system stopped being positive definite for {count} of {paths} "
+                    "paths, where the potential is too concave for this step"
+                )
+        if findings:
+            other = ', or method="conformal4"' if scheme.is_implicit else ""
+            warn(
+                f"{scheme.name}: {'; '.join(findings)}. Try a `dt` below "
+                f"{self.timeline.longest_step:.3g}{other}, and check that the force is finite "
+                "wherever the paths go.",
+                StabilityWarning,
+            )
+        elif losses := rounding_losses(self.integrator, self.timeline, self.steps, self.start, end):
+            warn(
+                f"{scheme.name}: rounding in float32 distorts {', and '.join(losses)}. Use "
+                "float64, or a longer `dt`.",
+                StabilityWarning,
+            )
+
+    @torch.no_grad()
+    def _failure_time(self, bad: int, replay: Callable[[State, int, int], State] | None) -> str:
+        good, state = self.last_good
+        if replay is None or is_transformed():
+            return f"before t={self.timeline.time_at(bad):.6g}"
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            reached = replay(state, good, middle)
+            if _lost_paths(reached):
+                bad = middle
+            else:
+                good, state = middle, reached
+        return f"at t={self.timeline.time_at(bad):.6g}"
+
+
+def _count(condition: Tensor) -> int:
+    counts = all_values(condition.sum())
+    with untransformed():
+        return int(counts.max())
+
+
+def _lost_paths(state: State) -> int:
+    parts = [x.detach() for x in (state.q, state.p, state.z, state.cost) if x is not None]
+    if not is_transformed() and math.isfinite(sum(x.sum() for x in parts)):
+        return 0
+    return _count(~torch.cat(parts, dim=1).isfinite().all(dim=1))

@@ -1,0 +1,105 @@
+"""Steps that are too long for a scheme, or too short for the state's precision."""
+
+import math
+
+import numpy as np
+import torch
+
+from .._model.bound import BoundModel
+from .._model.course import Course
+from .._model.transforms import largest
+from .._schemes.integrator import Integrator
+from .._schemes.scheme import Scheme, State
+from .._warnings import StabilityWarning, warn
+from .timeline import Timeline
+
+# Rounding a decay factor this near to 1 changes the friction by about a percent.
+_FAINTEST_DAMPING = 25
+# Fewer steps than this lose too little to matter.
+_MANY_STEPS = 100
+_SAMPLED_TIMES = 256
+
+
+class DampingGuard:
+    """Holds `friction * dt` against a scheme's range. It warns once."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, self.has_warned = scheme, False
+
+    def check(self, course: Course) -> None:
+        if self.scheme.damping_limits is None:
+            return
+        name, (safe, limit), friction = (
+            self.scheme.name,
+            self.scheme.damping_limits,
+            course.frozen.friction,
+        )
+        if not friction.is_scalar:
+            shape = (
+                friction.scale.shape[-1:] if friction.matrix is None else friction.matrix.shape[-2:]
+            )
+            raise ValueError(
+                f"{name} needs one `friction` value for all coordinates, got shape {tuple(shape)}. "
+                'Pass a scalar or a PerSample, or use method="conformal4" or "baoab".'
+            )
+        damping = largest(friction.scale.abs() * course.h)
+        if damping <= safe * (1 + 1e-6):
+            return
+        rate = largest(friction.scale.abs())
+        found = f"friction * dt = {rate:.6g} * {damping / rate:.6g} = {damping:.3g}"
+        if course.varies:
+            times = course.time_at(1 / 2)
+            dampings = (friction.scale.abs() * course.h).amax((1, 2)).expand(len(times))
+            found += f" at t={times[int(largest(dampings.argmax()))]:.6g}"
+        fix = f'Use `dt` <= {safe / rate:.3g}, or method="conformal4", which takes any friction.'
+        if damping >= limit * (1 - 1e-6):
+            raise ValueError(f"{name} needs friction * dt < {limit:g}, got {found}. {fix}")
+        if not self.has_warned:
+            self.has_warned = True
+            warn(
+                f"{name} is inaccurate above friction * dt = {safe:g}, got {found}. {fix}",
+                StabilityWarning,
+            )
+
+
+@torch.no_grad()
+def longest_safe_step(scheme: Scheme, model: BoundModel, t0: float, t1: float) -> float:
+    if scheme.damping_limits is None:
+        return math.inf
+    times = t0 + (t1 - t0) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
+    friction = largest(model.coefficients.given_along(times, ("friction",))["friction"].scale.abs())
+    return scheme.damping_limits[0] / friction if friction else math.inf
+
+
+@torch.no_grad()
+def rounding_losses(
+    integrator: Integrator, timeline: Timeline, steps: range, first: State, last: State
+) -> list[str]:
+    """The terms that single precision has eaten during `steps`."""
+    if first.q.dtype != torch.float32 or len(steps) < _MANY_STEPS:
+        return []
+    model, eps = integrator.model, torch.finfo(torch.float32).eps
+    start, end = timeline.time_at([steps.start, steps.stop]).tolist()  # type: ignore[arg-type]
+    h, losses = (end - start) / len(steps), []
+    equation = model.equation_like((start + end) / 2, first.q)
+
+    rates = equation.friction.scale.abs()
+    if equation.friction.matrix is not None:
+        rates = rates * equation.friction.matrix.diagonal(dim1=-2, dim2=-1).abs()
+    # Each step errs by up to eps/4, which must add up to something that the user could see.
+    is_faint = (rates * h < _FAINTEST_DAMPING * eps) & (rates * (end - start) > _MANY_STEPS * eps)
+    if faint := largest(rates * is_faint):
+        losses.append(f"the friction, since friction * dt is only {faint * h:.2g}")
+
+    speeds = [equation.inverse_mass(state.p).abs().mean(0) for state in (first, last)]
+    travel, resolution = h * torch.maximum(*speeds), eps * first.q.abs().mean(0)
+    if largest((travel < resolution) & (travel * len(steps) > _MANY_STEPS / 4 * resolution)):
+        losses.append("the motion of a position that is far larger than its change in one step")
+
+    reads_time = (
+        model.field.is_driven or model.extra_force is not None or model.coefficients.schedules
+    )
+    is_coarse = model.time_like.dtype == torch.float32 and eps * max(abs(start), abs(end)) > h / 2
+    if reads_time and is_coarse:
+        losses.append(f"the passing of time, since dt={h:.3g} is too small beside t={end:.6g}")
+    return losses

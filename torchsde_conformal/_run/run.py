@@ -1,0 +1,226 @@
+"""The one time loop."""
+
+import bisect
+import contextlib
+import copy
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._backends.choice import Choice, choose_backend
+from .._backends.eager.backend import Eager
+from .._backends.interface import Block, Observer
+from .._model.bound import BoundModel
+from .._model.field import Time
+from .._model.modes import graphs_at_hand
+from .._schemes.integrator import Weights
+from .._schemes.scheme import Scheme, State
+from .._trees import mapped, tensors_of
+from .._warnings import warn
+from .assembly import check_model, integrator_for
+from .health import Monitor, Refuted
+from .noise import Brownian, fresh_seed, noise_for
+from .options import Options
+from .outputs import Outputs
+from .timeline import Span, Timeline
+from .weights import Weigher
+
+# A block's times and outputs are held beside the result.
+_LONGEST_TIMED_BLOCK = 2**16
+_KEPT_ELEMENTS = 2**22
+_NOTHING = np.zeros(0, dtype=np.int64)
+
+_warned_of_running_eagerly: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class Run:
+    """A scheme on a model, with its steps, its noise and its back end.
+
+    Any part of it can be solved, or solved again, from the state at that part's start. Build and
+    drive it inside `solver_modes`.
+    """
+
+    def __init__(
+        self,
+        model: BoundModel,
+        scheme: Scheme,
+        y0: Tensor,
+        timeline: Timeline,
+        brownian: Brownian | None,
+        options: Options,
+        observer: Observer | None = None,
+    ) -> None:
+        self.scheme, self.timeline, self.options, self.observer = (
+            scheme,
+            timeline,
+            options,
+            observer,
+        )
+        self._is_training = torch.is_grad_enabled()
+        self._assemble(model, y0, brownian, 0)
+
+    @property
+    def model(self) -> BoundModel:
+        return self.integrator.model
+
+    def solve(self, y: Tensor, first: int, stops: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Go from `y`, the state after `first` steps, and report what goes wrong.
+
+        Returns the outputs after each of the increasing step numbers `stops`, and the last state.
+        """
+        steps = range(first, stops[-1])
+        while True:
+            state = self.start(y, first)
+            monitor = Monitor(self.integrator, self.timeline, steps, state)
+            try:
+                with self._progress(len(steps), monitor.watch) as watch:
+                    end, outputs = self._advance(state, first, stops, watch)
+            except Refuted as refutation:
+                with torch.set_grad_enabled(self._is_training):
+                    self._assemble(refutation.revised, y, self._source, first)
+                continue
+            monitor.report(end, self._carry if self.options.check else None)
+            return outputs, self.integrator.output(end)
+
+    def replay(self, y: Tensor, first: int, stops: Sequence[int]) -> Tensor:
+        """The outputs of `solve`, with nothing watched."""
+        return self._advance(self.start(y, first), first, stops)[1]
+
+    def start(self, y: Tensor, first: int) -> State:
+        with graphs_at_hand():
+            return self.integrator.start(self.times(np.array(first)), y)
+
+    def times(self, steps: np.ndarray) -> Time:
+        if not self.integrator.nodes:
+            return None
+        return self.model.time_like.new_tensor(self.timeline.time_at(steps))
+
+    def block(self, first: int, count: int) -> Block:
+        """Steps that keep every output."""
+        span = self.timeline.span(first, count)
+        return self._block(span, self._weigher.of(span), np.arange(1, count + 1))
+
+    def on(self, brownian: Brownian, timeline: Timeline | None = None) -> "Run":
+        """The same run with other noise, and perhaps other steps. Nothing is checked again."""
+        run = copy.copy(self)
+        run._source = brownian
+        if timeline is not None:
+            run.timeline, run._weigher = timeline, Weigher(self.integrator, timeline, self._y)
+        run._noise = noise_for(brownian, self.model.channels, self.scheme, run.timeline, self._y)
+        return run
+
+    def _assemble(self, model: BoundModel, y: Tensor, source: Any, first: int) -> None:
+        timeline, self._y = self.timeline, y.detach()
+        self.integrator = integrator_for(model, self.scheme, timeline.knots[0], self.options)
+        self._weigher = Weigher(self.integrator, timeline, y)
+        if self.options.check:
+            check_model(model, y, (timeline.knots[0], timeline.knots[-1]), self.scheme)
+        self._source = fresh_seed() if source is None else source
+        self._noise = noise_for(self._source, model.channels, self.scheme, timeline, y)
+        self._choices: dict[Any, Choice] = {}
+        self.choice = Choice(Eager(self.integrator, len(y), self.observer), {}, is_compiled=False)
+        if self.options.compile:
+            with graphs_at_hand(saved=False):
+                self.choice = self._choice_for(self.start(y, first), self.block(first, 1), first)
+
+    def _choice_for(self, state: State, block: Block, first: int) -> Choice:
+        """A kernel serves one form of input, and a schedule may return another at a later time."""
+        if not self.options.compile:
+            return self.choice
+        key = type(block.noise), *(x.shape[1:] for x in tensors_of(block.weights))
+        if key not in self._choices:
+            steps = range(first, self.timeline.total)
+            self._choices[key] = choose_backend(
+                self.integrator, state, self.block, steps, self.observer, check=self.options.check
+            )
+        return self._choices[key]
+
+    def _advance(
+        self,
+        state: State,
+        first: int,
+        stops: Sequence[int],
+        watch: Callable[[int, State], None] | None = None,
+        *,
+        keeps: bool = True,
+    ) -> tuple[State, Tensor]:
+        outputs, wanted = Outputs(len(stops)), np.asarray(stops)
+        if stops[0] == first:
+            start = self.integrator.output(state)[None]
+            outputs.add(start if self.observer is None else self.observer(start))
+        for window, weights in self._weigher.windows(first, stops[-1]):
+            done, end = window.first, window.first + window.count
+            choice = self.choice
+            if self.options.compile:
+                choice = self._choice_for(
+                    state, self._block(self.timeline.span(done, 1), weights), done
+                )
+                self._warn_if_eager(choice)
+            while done < end:
+                span = self._next_span(done, min(end - done, choice.backend.length), stops)
+                low, high = (bisect.bisect_right(stops, x) for x in (done, done + span.count))
+                keep = wanted[low:high] - done if keeps else _NOTHING
+                block = self._block(span, _part(weights, window, span), keep)
+                with graphs_at_hand():
+                    state, kept = choice.backend.advance(state, block)
+                if len(keep):
+                    outputs.add(kept)
+                done += span.count
+                if watch is not None:
+                    watch(done, state)
+        return state, outputs.result() if keeps else state.q
+
+    def _carry(self, state: State, first: int, last: int) -> State:
+        return self._advance(state, first, [last], keeps=False)[0]
+
+    def _next_span(self, first: int, count: int, stops: Sequence[int]) -> Span:
+        count = int(min(count, self._noise.longest))
+        if self.integrator.nodes:
+            count = min(count, _LONGEST_TIMED_BLOCK)
+        too_many = bisect.bisect_right(stops, first) + _KEPT_ELEMENTS // self._y.numel()
+        if too_many < len(stops):
+            count = min(count, stops[too_many] - first)
+        return self.timeline.span(first, count)
+
+    def _block(self, span: Span, weights: Weights, keep: np.ndarray = _NOTHING) -> Block:
+        times = None
+        if nodes := self.integrator.nodes:
+            times = self.times(np.arange(span.first, span.first + span.count)[:, None] + nodes)
+        return Block(span.count, weights, times, self._noise.of(span), keep)
+
+    @contextlib.contextmanager
+    def _progress(
+        self, total: int, watch: Callable[[int, State], None]
+    ) -> Iterator[Callable[[int, State], None]]:
+        if not self.options.progress:
+            yield watch
+            return
+        with tqdm(total=total, desc=self.scheme.name, unit="step") as bar:
+
+            def watch_and_show(done: int, state: State) -> None:
+                watch(done, state)
+                bar.update(done - bar.n)
+
+            yield watch_and_show
+
+    def _warn_if_eager(self, choice: Choice) -> None:
+        if choice.is_compiled:
+            return
+        with contextlib.suppress(TypeError):  # a model that allows no weak reference
+            if self.model.source in _warned_of_running_eagerly:
+                return
+            _warned_of_running_eagerly.add(self.model.source)
+        reasons = "; and ".join(dict.fromkeys(choice.passed_over.values()))
+        warn(f"Running {self.scheme.name} eagerly despite the `compile` option: {reasons}.")
+
+
+def _part(weights: Weights, window: Span, span: Span) -> Weights:
+    if span.count == window.count:
+        return weights
+    steps = slice(span.first - window.first, span.first - window.first + span.count)
+    return mapped(lambda x: x if len(x) == 1 else x[steps], weights)

@@ -1,1 +1,0 @@
-"""The time loop, and the ways to run it: eager, compiled and checkpointed."""
