@@ -1,4 +1,4 @@
-"""Checks that autograd's derivatives and the user's promises can be trusted."""
+"""Checks, before a run, that autograd's derivatives and the user's promises can be trusted."""
 
 from .check import check_field
 

@@ -3,10 +3,19 @@
 from torch import Tensor
 
 from .._model.bound import BoundModel
-from .._model.probes import check_derivatives
+from .._model.modes import graphs_at_hand
 from .._model.transforms import is_transformed
+from .check import check_field
+from .memo import Memo
 
 
 def check_drift(model: BoundModel, t: Tensor, y: Tensor) -> None:
-    if model.field.is_potential and not is_transformed():
-        check_derivatives(model.field, t, model.layout.q_of(y), needs_jacobian=False)
+    """Only the first of the many calls is checked, since a check makes the device wait."""
+    field = model.field
+    if not field.is_potential or is_transformed():
+        return
+    memo, circumstances = Memo(model.source, field.source), ("drift", y.dtype, y.shape[1])
+    if not memo.has_passed(circumstances, ()):
+        with graphs_at_hand(saved=False):
+            check_field(field, (t, t), model.layout.q_of(y), owner=model.source)
+        memo.add(circumstances, {})
