@@ -93,7 +93,7 @@ class _WatchedCall:
         """What the call did, leaving out the values and how often, which change in any training."""
         watch = self.watch
         kinds = frozenset(node.name() for node in self.nodes)
-        parts = map(frozenset, (watch.names, watch.zero_arguments, watch.dtypes))
+        parts = frozenset(watch.names), frozenset(watch.zero_arguments), frozenset(watch.dtypes)
         return self.needs, kinds, watch.may_hide, *parts
 
     def trained_through_custom_functions(self) -> list[Tensor]:

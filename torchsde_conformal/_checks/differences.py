@@ -100,7 +100,7 @@ class Differences:
         extents = _exact(q).abs().amax(-1, keepdim=True)
         samples, floor = [], torch.zeros_like(extents)
         for derivative in derivatives:
-            # A derivative that has cancelled to nearly nothing keeps the rounding of the lower ones.
+            # One that has cancelled to nearly nothing keeps the rounding of the lower ones.
             floor = floor.maximum(_exact(derivative.slope).abs().amax(-1, keepdim=True))
             samples.append(self._sample(derivative, extents, floor, pools))
             floor = floor / extents

@@ -15,9 +15,9 @@ def check_paths_are_apart(field: Field, t: Time, force: Tensor, point: Tensor) -
     is_coupled = len(q) > 1 and couples_paths(force, point, weights)
     if len(q) > 1 and not is_coupled and torch.equal(q[0], q[-1]):
         # A coupling may well vanish where the paths coincide.
-        with may_leave_domain(), torch.no_grad():
-            apart = field.near(t, q + (q.abs().max().item() or 1.0) / 10 * direction(q, seed=0))
-            is_coupled = couples_paths(apart.graph, apart.point, weights)
+        apart = q + (q.abs().max().item() or 1.0) / 10 * direction(q, seed=0)
+        with may_leave_domain():
+            is_coupled = couples_paths(field(t, apart.requires_grad_()), apart, weights)
     if is_coupled:
         raise ValueError(
             f"`{field.name}` couples the paths of the batch: moving one changes the force on "

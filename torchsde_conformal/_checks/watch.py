@@ -4,12 +4,14 @@ This only says where to look. What is refused is decided by values, in `slopes.p
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from .._model.reads import tensors_in
 
 # Their results have no slope, so nothing is lost if their arguments are detached.
 _FLAT = {
@@ -100,10 +102,10 @@ class Watch(TorchFunctionMode):
         for index, argument in enumerate(arguments):
             if isinstance(argument, int | float) and argument == 0:
                 self.zero_arguments.add((name, index))
-        operands = list(_tensors(arguments[:1] if name in _OF_FIRST_ARGUMENT else arguments))
+        operands = list(tensors_in(arguments[:1] if name in _OF_FIRST_ARGUMENT else arguments))
         for x in operands:
             self._meet(x)
-        results = operands[:1] if name == "__setitem__" else list(_tensors([result]))
+        results = operands[:1] if name == "__setitem__" else list(tensors_in([result]))
         self._made.update((id(x), x) for x in results if id(x) not in self._strangers)
         if name.rstrip("_") in _FLAT or name in _FLAT:
             return
@@ -145,11 +147,3 @@ class Watch(TorchFunctionMode):
 
 def _is_among(x: Tensor, ids: set[int]) -> bool:
     return id(x) in ids or id(x._base) in ids
-
-
-def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)

@@ -33,7 +33,7 @@ class Shard(Protocol):
     """Some of the paths."""
 
     @property
-    def rows(self) -> slice: ...
+    def rows(self) -> slice | Tensor: ...
 
     def restricted(self, function: UserFunction, whole: tuple[Tensor, ...]) -> UserFunction:
         """Make `function`, which takes the arguments `whole`, take only these rows of them."""
@@ -117,7 +117,8 @@ class BoundModel:
         if self.hypothesis is not None:
             return self.hypothesis.g_prod(t, y, v)
         kick = self.equation_like(t, y).sigma(v.to(y.dtype))
-        return pad(kick, (kick.shape[1], y.shape[1] - 2 * kick.shape[1]))
+        joined = self.layout.join(torch.zeros_like(kick), kick)
+        return joined if self.control is None else pad(joined, (0, 1))
 
 
 UNREACHABLE_CONTROL = (

@@ -1,7 +1,9 @@
 """Calling the user's functions: on copies, and with clear errors for what they take and return."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,19 @@ from torch import Tensor, nn
 _POSITION_NAMES = {"q", "x", "pos", "position", "positions"}
 _MOMENTUM_NAMES = {"p", "v", "vel", "velocity", "velocities", "momentum", "momenta"}
 _USE_EXTRA_FORCE = "A force that depends on the momentum goes in `extra_force=fn(t, q, p)`."
+
+Wrapper = Callable[[str, Callable[..., Any]], Callable[..., Any]]
+_wrapper: ContextVar[Wrapper | None] = ContextVar("wrapper", default=None)
+
+
+@contextlib.contextmanager
+def intercepted(wrapper: Wrapper | None) -> Iterator[None]:
+    """Have this thread call `wrapper(name, function)` in place of each of the user's functions."""
+    token = _wrapper.set(wrapper)
+    try:
+        yield
+    finally:
+        _wrapper.reset(token)
 
 
 def shaped_copy(x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -20,7 +35,10 @@ def shaped_copy(x: Tensor, shape: tuple[int, ...]) -> Tensor:
 def called(name: str, function: Callable[..., Any], source: Any, *arguments: Tensor) -> Any:
     """`function(*arguments)`, where `function` wraps the user's `source`."""
     try:
-        return function(*arguments)
+        if (wrapper := _wrapper.get()) is None:
+            return function(*arguments)
+        with intercepted(None):  # the function may solve an equation of its own
+            return wrapper(name, function)(*arguments)
     except TypeError as error:
         signature = _signature(source)
         if signature is None or _accepts(signature, len(arguments)):

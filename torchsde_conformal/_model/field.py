@@ -1,6 +1,6 @@
 """The user's potential or force, as `f = ∇F` and its derivatives on `(batch, d)` tensors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from .calls import called, check_result, shaped_copy
 from .graphs import pull_back, reaches_other_leaf
 from .local_field import FunctionalField, GraphField, LocalField
-from .modes import UserFunction, substituting
+from .modes import UserFunction
 from .transforms import is_transformed
 
 Time = Tensor | None
@@ -23,8 +23,6 @@ class Field:
     shape: tuple[int, ...]
     source: Any = None  # the user's own callable, which `function` may wrap
     label: str | None = None  # what the user calls it, if that is neither potential nor force
-    # Tensors to read in place of ones that the function holds.
-    stand_ins: dict[Tensor, Tensor] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -47,11 +45,9 @@ class Field:
         return self._evaluate_on(t, shaped_copy(q, self.shape))
 
     def _evaluate_on(self, t: Time, shaped: Tensor) -> Tensor:
-        function, batch = self.function, len(shaped)
-        if self.stand_ins:
-            function = substituting(function, lambda x: self.stand_ins.get(x, x))
+        batch = len(shaped)
         time = (t.clone(),) if self.is_driven and t is not None else ()
-        value = called(self.name, function, self.source, *time, shaped)
+        value = called(self.name, self.function, self.source, *time, shaped)
         if self.is_potential:
             advice = "one energy per path, as with `.sum(-1)`"
             check_result(self.name, value, [(batch,), (batch, 1)], shaped, advice)

@@ -8,13 +8,22 @@ from torch import Tensor
 from torch.autograd.graph import _engine_run_backward
 
 
+def run_backward(
+    outputs: tuple[Tensor, ...],
+    cotangents: tuple[Tensor, ...],
+    inputs: tuple[Tensor, ...],
+    create_graph: bool,
+) -> tuple[Tensor | None, ...]:
+    """`torch.autograd.grad`, which would take a second to import SymPy and compare two shapes."""
+    return _engine_run_backward(
+        outputs, cotangents, True, create_graph, inputs, True, accumulate_grad=False
+    )
+
+
 def pull_back(output: Tensor, point: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor:
     """A vector-Jacobian product that is zero where `output` does not depend on `point`."""
     if output.requires_grad:
-        # torch.autograd.grad would import SymPy to compare two shapes, which takes a second.
-        (product,) = _engine_run_backward(
-            (output,), (cotangent,), True, create_graph, (point,), True, accumulate_grad=False
-        )
+        (product,) = run_backward((output,), (cotangent,), (point,), create_graph)
         if product is not None:
             return product
     return torch.zeros_like(point)

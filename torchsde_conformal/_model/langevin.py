@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._dynamo import outside_dynamo
 from .._recent import Recent
 from .._trees import mapped
 from .bound import BoundModel, Channels, PhaseFunction, Shard
@@ -16,7 +17,7 @@ from .course import Coefficients
 from .field import Field
 from .layout import Layout
 from .linear import Linear
-from .modes import UserFunction, in_callers_modes, solver_modes
+from .modes import UserFunction, graphs_at_hand, in_callers_modes, solver_modes
 from .ranges import check_range
 from .schedule import Schedule
 
@@ -81,14 +82,15 @@ def bind_langevin(
     )
 
 
+@outside_dynamo
 def evaluate_afresh(
     sde: Any, method: Callable[..., Tensor], t: Any, y: Tensor, *more: Tensor, logqp: bool = False
 ) -> Tensor:
     """Call a method of the bound model. torchsde's adjoint needs a new graph at every call."""
-    dtype = t.dtype if isinstance(t, Tensor) else y.dtype
+    dtype = t.dtype if isinstance(t, Tensor) and t.device == y.device else y.dtype
     state = y[:, :-1] if logqp else y
     model = bind_langevin(sde, state, y.new_empty(0, dtype=dtype), t0=None, logqp=logqp)
-    with solver_modes(y.device):
+    with solver_modes(y.device), graphs_at_hand(saved=torch.is_grad_enabled()):
         t = torch.as_tensor(t, dtype=dtype, device=y.device).clone()
         return method(model, t, y.clone() if y.is_inference() else y, *more)
 
@@ -121,7 +123,7 @@ def exactly_one(**pair: Any) -> None:
 
 
 def _coefficients(
-    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice
+    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice | Tensor
 ) -> Coefficients:
     d, batch = math.prod(shape), len(y)
 

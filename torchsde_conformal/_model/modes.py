@@ -44,7 +44,8 @@ def substituting(function: UserFunction, replace: Callable[[Tensor], Tensor]) ->
 
     def wrapped(*args: Tensor) -> Tensor:
         with Substitution(replace):
-            return function(*args)
+            value = function(*args)
+        return replace(value) if isinstance(value, Tensor) else value
 
     return wrapped
 

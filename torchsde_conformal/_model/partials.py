@@ -6,19 +6,40 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .graphs import run_backward
+
 
 def partial_gradients(
-    outputs: Sequence[Tensor], cotangents: Sequence[Tensor], held: Sequence[Tensor]
+    outputs: Sequence[Tensor], cotangents: Sequence[Tensor | None], held: Sequence[Tensor]
 ) -> list[Tensor | None]:
     """Treat `held` as independent, even if one was computed from another, and fire no hook."""
-    pairs = [pair for pair in zip(outputs, cotangents, strict=True) if pair[0].requires_grad]
+    pairs = [
+        (x, w)
+        for x, w in zip(outputs, cotangents, strict=True)
+        if x.requires_grad and w is not None
+    ]
     if not (pairs and held):
         return [None] * len(held)
     with contextlib.ExitStack() as stack:
         for x in held:
             stack.enter_context(_isolated(x))
         tracked, weights = zip(*pairs, strict=True)
-        return list(torch.autograd.grad(tracked, held, weights, True, allow_unused=True))
+        return list(run_backward(tracked, weights, tuple(held), create_graph=False))
+
+
+def add_gradients(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second
+
+
+def refuse_second_derivatives(feature: str) -> None:
+    """Call in a backward pass whose result has no graph of its own."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            f"{feature} gives first derivatives only, got `create_graph=True`. For higher "
+            "derivatives use torchsde.sdeint without the `compile` option."
+        )
 
 
 @contextlib.contextmanager

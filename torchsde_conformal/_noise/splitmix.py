@@ -14,16 +14,16 @@ def _signed(word: int) -> int:
     return (word + 2**63) % 2**64 - 2**63
 
 
-_GAMMA = _signed(0x9E3779B97F4A7C15)
-_FIRST_MULTIPLIER = _signed(0xBF58476D1CE4E5B9)
-_SECOND_MULTIPLIER = _signed(0x94D049BB133111EB)
+GAMMA = _signed(0x9E3779B97F4A7C15)
+FIRST_MULTIPLIER = _signed(0xBF58476D1CE4E5B9)
+SECOND_MULTIPLIER = _signed(0x94D049BB133111EB)
 
 
 def splitmix64(seed: Tensor, index: Tensor) -> Tensor:
     """Output number `index`, counted from 0, of the generator that starts at `seed`."""
-    z = seed + (index + 1) * _GAMMA
-    z = z.bitwise_xor_(_shift_right(z, 30)).mul_(_FIRST_MULTIPLIER)
-    z = z.bitwise_xor_(_shift_right(z, 27)).mul_(_SECOND_MULTIPLIER)
+    z = seed + (index + 1) * GAMMA
+    z = z.bitwise_xor_(_shift_right(z, 30)).mul_(FIRST_MULTIPLIER)
+    z = z.bitwise_xor_(_shift_right(z, 27)).mul_(SECOND_MULTIPLIER)
     return z.bitwise_xor_(_shift_right(z, 31))
 
 

@@ -1,75 +1,155 @@
 """The exact gradient of a run, from checkpoints and replayed noise.
 
 The forward pass keeps one state in every √N steps. The backward pass rebuilds the graph of one
-such segment at a time.
+such segment at a time, and makes sure that it ends on the next checkpoint.
 """
 
 import bisect
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from ..._backends.recording import record
-from ..._backends.replay import add_gradients, refuse_second_derivatives
+from ..._checks.effects import RandomState
+from ..._model.calls import intercepted
 from ..._model.graphs import graph_nodes
-from ..._model.modes import solver_modes
+from ..._model.modes import graphs_at_hand, solver_modes, substituting
+from ..._model.partials import add_gradients, partial_gradients, refuse_second_derivatives
 from ..._trees import tensors_of
 from ..run import Run
+from .recording import Recording
+
+_CHANGED = (
+    "The model changed between sdeint_adjoint and its backward pass, so the run cannot be "
+    "replayed{}. Call backward before you change it, keep its functions free of memory and of "
+    "random numbers, or use torchsde.sdeint."
+)
+
+
+class _Plan(NamedTuple):
+    run: Run
+    stops: list[int]
+    boundaries: list[int]
+    first_step: Recording
+    held: list[Tensor]  # all that the run reads and that needs a gradient
+    targets: list[Tensor]  # those, or the `adjoint_params` that they were computed from
 
 
 def solve_with_checkpoints(
     run: Run, y0: Tensor, stops: list[int], chosen: Sequence[Tensor] | None
 ) -> Tensor:
     """`chosen` limits which tensors get a gradient, beside `y0`."""
-    length = math.ceil(math.sqrt(stops[-1]))
-    boundaries = [*range(0, stops[-1], length), stops[-1]]
-    kept = sorted({*stops, *boundaries})
-    with torch.no_grad():
-        states, recording = record(lambda y: run.solve(y, 0, kept)[0], y0.detach())
-        checkpoints = states[[bisect.bisect_left(kept, step) for step in boundaries[:-1]]]
-        states = states[[bisect.bisect_left(kept, step) for step in stops]]
+    boundaries = [*range(0, stops[-1], math.ceil(math.sqrt(stops[-1]))), stops[-1]]
+    kept, y, model = sorted({*stops, *boundaries}), y0.detach(), run.model
+    with graphs_at_hand(saved=False), torch.no_grad():
+        first_step, later = _record_if_replayable(run, y), Recording()
+        # A function that branches on values may reach more tensors later.
+        with intercepted(later.trained_only if first_step.reads_values else None):
+            states = run.solve(y, 0, kept)[0]
+        if run.model is not model:
+            first_step = _record(run, y)
+
+    def after(steps: list[int]) -> Tensor:
+        return states if steps == kept else states[[bisect.bisect_left(kept, x) for x in steps]]
+
     given = tensors_of(tuple(run.model.coefficients.given.values()))
-    held = [x for x in dict.fromkeys([*given, *recording.held]) if _is_chosen(x, chosen)]
-    return _Adjoint.apply((run, stops, boundaries), [states, checkpoints, held], y0, *held)
-
-
-def _is_chosen(x: Tensor, chosen: Sequence[Tensor] | None) -> bool:
-    if chosen is None or not x.requires_grad:
-        return x.requires_grad
-    nodes = {get_gradient_edge(candidate).node for candidate in chosen}
-    return not nodes.isdisjoint(graph_nodes(get_gradient_edge(x).node))
+    held = [x for x in dict.fromkeys([*given, *first_step.held, *later.held]) if x.requires_grad]
+    targets = held
+    if chosen is not None:
+        targets = [x for x in dict.fromkeys(chosen) if x.requires_grad]
+        nodes = {get_gradient_edge(x).node for x in targets}
+        held = [x for x in held if not nodes.isdisjoint(graph_nodes(get_gradient_edge(x).node))]
+    plan = _Plan(run, stops, boundaries, first_step, held, targets)
+    return _Adjoint.apply(plan, [after(stops), after(boundaries).clone()], y0, *targets)
 
 
 class _Adjoint(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: Any, results: list[Any], y0: Tensor, *held: Tensor) -> Tensor:
-        ys, checkpoints, ctx.held = results
-        ctx.plan = plan
-        # Saving the inputs makes autograd refuse the backward pass if they change in place.
-        ctx.save_for_backward(checkpoints, *held)
+    def forward(ctx: Any, plan: _Plan, results: list[Tensor], *inputs: Tensor) -> Tensor:
+        ctx.plan, (ys, checkpoints) = plan, results
+        # Saving tensors makes autograd refuse the backward pass if they change in place.
+        ctx.save_for_backward(checkpoints, *plan.held)
         return ys
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives("sdeint_adjoint")
-        (run, stops, boundaries), checkpoints = ctx.plan, ctx.saved_tensors[0]
-        totals: list[Tensor | None] = [None] * len(ctx.held)
-        adjoint = torch.zeros_like(cotangents[0])
-        segments = zip(checkpoints, itertools.pairwise(boundaries), strict=True)
-        with solver_modes(cotangents.device), torch.enable_grad():
-            for start, (first, last) in reversed(list(segments)):
-                inside = slice(*(bisect.bisect_right(stops, step) for step in (first, last)))
-                y = start.detach().requires_grad_()
-                ys = run.replay(y, first, sorted({*stops[inside], last}))
-                weights = cotangents[inside]
-                loss = (ys[: len(weights)] * weights).sum() + (ys[-1] * adjoint).sum()
-                adjoint, *found = torch.autograd.grad(
-                    loss, [y, *ctx.held], retain_graph=True, allow_unused=True
-                )
-                totals = list(map(add_gradients, totals, found))
+        plan, checkpoints = ctx.plan, ctx.saved_tensors[0]
+        with solver_modes(cotangents.device), graphs_at_hand(saved=False):
+            adjoint, totals = _pull_back(plan, checkpoints, cotangents)
+        if plan.targets is not plan.held:
+            totals = partial_gradients(plan.held, totals, plan.targets)
         return None, None, adjoint + cotangents[0], *totals
+
+
+def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Tensor, list[Any]]:
+    run, stops, originals = plan.run, plan.stops, _originals(plan, checkpoints[0])
+    rebound = [x for x in originals if x.requires_grad and x not in set(plan.held)]
+
+    def with_originals(name: str, function: Any) -> Any:
+        return substituting(function, lambda x: originals.get(x, x))
+
+    totals: list[Tensor | None] = [None] * len(plan.held)
+    adjoint: Any = torch.zeros_like(cotangents[0])
+    segments = zip(
+        itertools.pairwise(checkpoints), itertools.pairwise(plan.boundaries), strict=True
+    )
+    for (start, end), (first, last) in reversed(list(segments)):
+        inside = slice(*(bisect.bisect_right(stops, step) for step in (first, last)))
+        with torch.enable_grad(), intercepted(with_originals if originals else None):
+            y = start.detach().requires_grad_()
+            ys = run.replay(y, first, sorted({*stops[inside], last}))
+        _check_arrival(ys[-1].detach(), start, end, float(run.timeline.time_at(last)))
+        weights = torch.zeros_like(ys)
+        weights[: inside.stop - inside.start] = cotangents[inside]
+        weights[-1] += adjoint
+        adjoint, *found = partial_gradients([ys], [weights], [y, *plan.held, *rebound])
+        if any(x is not None for x in found[len(totals) :]):
+            raise RuntimeError(_CHANGED.format(": a custom Function or a script has a new tensor"))
+        totals = list(map(add_gradients, totals, found))
+    return adjoint, totals
+
+
+def _record(run: Run, y0: Tensor) -> Recording:
+    recording = Recording()
+    with intercepted(recording.around):
+        run.rehearse(y0)
+    return recording
+
+
+def _record_if_replayable(run: Run, y0: Tensor) -> Recording:
+    with torch.enable_grad():
+        if any(x.requires_grad for x in tensors_of(run.first_noise())):
+            raise ValueError(
+                "sdeint_adjoint gives no gradient for `bm`, but its increments require one. "
+                "Detach them, or use torchsde.sdeint."
+            )
+    before = RandomState(y0.device)
+    recording = _record(run, y0)
+    if before.has_changed:
+        raise ValueError(
+            "sdeint_adjoint must replay the model, but it draws random numbers. Switch dropout "
+            "off with .eval(), or use torchsde.sdeint."
+        )
+    return recording
+
+
+def _originals(plan: _Plan, y0: Tensor) -> dict[Tensor, Tensor]:
+    """For each tensor that a variable was rebound to since the forward pass, the one before it."""
+    then, now = plan.first_step, _record(plan.run, y0)
+    if now.operations != then.operations or len(now.held) != len(then.held):
+        raise RuntimeError(_CHANGED.format(""))
+    return {new: old for new, old in zip(now.held, then.held, strict=True) if new is not old}
+
+
+def _check_arrival(found: Tensor, start: Tensor, end: Tensor, t: float) -> None:
+    sizes = torch.maximum(start.abs(), end.abs()).nan_to_num(0, 0, 0).amax(0)
+    # A kernel rounds otherwise than an eager step, and a segment can amplify that.
+    allowed = torch.finfo(end.dtype).eps ** 0.4 * sizes.clamp_min(1e-6 * sizes.max())
+    if (~((found - end).abs() <= allowed) & end.isfinite().all(1, keepdim=True)).any():
+        gap = (found - end).abs().nan_to_num(0).max()
+        raise RuntimeError(_CHANGED.format(f": at t={t:.6g} the replay is off by {gap:.2g}"))
