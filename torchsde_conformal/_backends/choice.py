@@ -3,40 +3,64 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._checks.effects import RandomState
+from .._model.modes import graphs_at_hand
 from .._model.transforms import is_transformed
-from .._schemes.integrator import Integrator
-from .._schemes.scheme import State
-from . import eager
-from .interface import Backend, Block, Observer, Unfit
+from . import inductor, native
+from .compiled.backend import Compiled, Kernel
+from .compiled.step import TracedStep, trace_step
+from .compiled.verification import verify
+from .eager import Eager
+from .interface import Backend, Task, Unfit
 
-Prepare = Callable[[Integrator, State, Block, Observer | None], Backend]
-
-_KERNELS: dict[str, Prepare] = {}
+_KERNELS: dict[str, Callable[[TracedStep], Kernel]] = {
+    "native": native.kernel_for,
+    "inductor": inductor.kernel_for,
+}
 
 
 class Choice(NamedTuple):
     backend: Backend
     passed_over: dict[str, str]  # why each faster one was unfit
-    is_compiled: bool
+    is_compiled: bool = False
 
 
-def choose_backend(
-    integrator: Integrator,
-    state: State,
-    sample: Callable[[int, int], Block],
-    steps: range,
-    observer: Observer | None,
-    *,
-    check: bool,
-) -> Choice:
-    """`state` is the one before `steps`, and `sample(first, count)` makes a block among those."""
-    block = sample(steps.start, 1)
-    reasons: dict[str, str] = {}
-    for name, prepare in _KERNELS.items():
+def choose_backend(task: Task) -> Choice:
+    before, reasons = RandomState(task.state.q.device), dict[str, str]()
+    with graphs_at_hand(saved=False):
+        backend = _first_fit(task, ["native"], {}) if task.observer is not None else None
+        # An observer that fits no kernel can still read a kernel's outputs.
+        if backend is None:
+            backend = _first_fit(task._replace(observer=None), list(_KERNELS), reasons)
+            if backend is not None:
+                backend.observer = task.observer
+    if backend is not None:
+        return Choice(backend, reasons, is_compiled=True)
+    before.restore()
+    return Choice(Eager(task.integrator, len(task.state.q), task.observer), reasons)
+
+
+def _first_fit(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled | None:
+    step = None
+    for name in names:
         try:
             if is_transformed():
                 raise Unfit("torch.func and forward mode cannot see into a kernel")
-            return Choice(prepare(integrator, state, block, observer), reasons, is_compiled=True)
-        except Unfit as reason:
-            reasons[name] = str(reason)
-    return Choice(eager.prepare(integrator, state, block, observer), reasons, is_compiled=False)
+            step = step or trace_step(task)
+            backend = Compiled(name, step, _KERNELS[name](step))
+            if task.check:
+                verify(backend, task)
+            return backend
+        except Exception as error:
+            # If the fault is in the user's function, the eager run will raise it again.
+            reasons[name] = str(error) if isinstance(error, Unfit) else _failure(error)
+            if step is None:
+                reasons |= dict.fromkeys(names, reasons[name])
+                break
+    return None
+
+
+def _failure(error: Exception) -> str:
+    cause = getattr(error, "inner_exception", error)  # torch's compiler wraps its own
+    first_line = str(cause).strip().partition("\n")[0]
+    return f"compilation failed with {type(cause).__name__}: {first_line}"

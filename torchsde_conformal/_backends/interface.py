@@ -1,11 +1,13 @@
 """What a back end is given, and what it gives."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from .._noise.increments import Cells, Increments
+from .._schemes.integrator import Integrator
 from .._schemes.scheme import State
 
 
@@ -27,6 +29,17 @@ class Observer(Protocol):
 
     def __call__(self, ys: Tensor) -> Tensor:
         """From `(times, batch, width)` to `(times, batch, k)`."""
+
+
+class Task(NamedTuple):
+    """Steps whose inputs all have one form."""
+
+    integrator: Integrator
+    observer: Observer | None
+    state: State  # before the first
+    step_at: Callable[[float], Block]  # one of them, by its place from 0 to 1
+    stepwise: tuple[bool, ...]  # for each tensor of the weights, whether it differs between steps
+    check: bool
 
 
 class Backend(Protocol):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._checks import check_field
 from .._model.bound import BoundModel
+from .._model.modes import graphs_at_hand
 from .._model.transforms import is_transformed, untransformed
 from .._schemes import systems
 from .._schemes.integrator import Integrator
@@ -34,8 +35,11 @@ def check_model(
     start = model.time_like.new_tensor(span[0])
     later = model.time_like.new_tensor(span[0] + 0.618 * (span[1] - span[0]))
     is_implicit = scheme is not None and scheme.is_implicit
-    is_training = scheme is not None and (is_transformed() or _has_other_gradients(model, start, y))
-    with untransformed():
+    with graphs_at_hand(saved=False):
+        is_training = scheme is not None and (
+            is_transformed() or _has_other_gradients(model, start, y)
+        )
+    with untransformed(), graphs_at_hand(saved=False):
         check_field(
             model.field,
             (start + 0, later + 0),

@@ -20,6 +20,10 @@ _MANY_STEPS = 100
 _SAMPLED_TIMES = 256
 
 
+class StepTooLong(ValueError):
+    """A shorter step would be accepted."""
+
+
 class DampingGuard:
     """Holds `friction * dt` against a scheme's range. It warns once."""
 
@@ -53,7 +57,7 @@ class DampingGuard:
             found += f" at t={times[int(largest(dampings.argmax()))]:.6g}"
         fix = f'Use `dt` <= {safe / rate:.3g}, or method="conformal4", which takes any friction.'
         if damping >= limit * (1 - 1e-6):
-            raise ValueError(f"{name} needs friction * dt < {limit:g}, got {found}. {fix}")
+            raise StepTooLong(f"{name} needs friction * dt < {limit:g}, got {found}. {fix}")
         if not self.has_warned:
             self.has_warned = True
             warn(

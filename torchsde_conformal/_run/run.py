@@ -2,7 +2,6 @@
 
 import bisect
 import contextlib
-import copy
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,11 +12,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._backends.choice import Choice, choose_backend
-from .._backends.eager.backend import Eager
-from .._backends.interface import Block, Observer
+from .._backends.eager import Eager
+from .._backends.interface import Block, Observer, Task
 from .._model.bound import BoundModel
 from .._model.field import Time
 from .._model.modes import graphs_at_hand
+from .._noise.increments import Cells, Increments
 from .._schemes.integrator import Weights
 from .._schemes.scheme import Scheme, State
 from .._trees import mapped, tensors_of
@@ -33,7 +33,7 @@ from .weights import Weigher
 # A block's times and outputs are held beside the result.
 _LONGEST_TIMED_BLOCK = 2**16
 _KEPT_ELEMENTS = 2**22
-_NOTHING = np.zeros(0, dtype=np.int64)
+_NOTHING, _FIRST = np.zeros(0, dtype=np.int64), np.ones(1, dtype=np.int64)
 
 _warned_of_running_eagerly: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -62,7 +62,7 @@ class Run:
             observer,
         )
         self._is_training = torch.is_grad_enabled()
-        self._assemble(model, y0, brownian, 0)
+        self._assemble(model, y0, brownian)
 
     @property
     def model(self) -> BoundModel:
@@ -82,7 +82,7 @@ class Run:
                     end, outputs = self._advance(state, first, stops, watch)
             except Refuted as refutation:
                 with torch.set_grad_enabled(self._is_training):
-                    self._assemble(refutation.revised, y, self._source, first)
+                    self._assemble(refutation.revised, y, self._source)
                 continue
             monitor.report(end, self._carry if self.options.check else None)
             return outputs, self.integrator.output(end)
@@ -91,8 +91,21 @@ class Run:
         """The outputs of `solve`, with nothing watched."""
         return self._advance(self.start(y, first), first, stops)[1]
 
+    def rehearse(self, y0: Tensor) -> None:
+        """Take the first step eagerly, for someone who watches the user's functions."""
+        span = self.timeline.span(0, 1)
+        block = self._block(span, self._weigher.of(span), _FIRST)
+        self._eager.backend.advance(self.start(y0, 0), block)
+
+    def first_noise(self) -> Cells | Increments:
+        return self._noise.of(self.timeline.span(0, 1))
+
+    def choice_at_start(self, y0: Tensor) -> Choice:
+        window, weights = next(self._weigher.windows(0, self.timeline.total))
+        return self._choice_for(self.start(y0, 0), window, weights)
+
     def start(self, y: Tensor, first: int) -> State:
-        with graphs_at_hand():
+        with graphs_at_hand(saved=torch.is_grad_enabled()):
             return self.integrator.start(self.times(np.array(first)), y)
 
     def times(self, steps: np.ndarray) -> Time:
@@ -100,21 +113,14 @@ class Run:
             return None
         return self.model.time_like.new_tensor(self.timeline.time_at(steps))
 
-    def block(self, first: int, count: int) -> Block:
-        """Steps that keep every output."""
-        span = self.timeline.span(first, count)
-        return self._block(span, self._weigher.of(span), np.arange(1, count + 1))
-
-    def on(self, brownian: Brownian, timeline: Timeline | None = None) -> "Run":
-        """The same run with other noise, and perhaps other steps. Nothing is checked again."""
-        run = copy.copy(self)
-        run._source = brownian
+    def reroute(self, brownian: Brownian, timeline: Timeline | None = None) -> None:
+        """Go on with other noise, and perhaps other steps. Nothing is checked again."""
         if timeline is not None:
-            run.timeline, run._weigher = timeline, Weigher(self.integrator, timeline, self._y)
-        run._noise = noise_for(brownian, self.model.channels, self.scheme, run.timeline, self._y)
-        return run
+            self.timeline, self._weigher = timeline, Weigher(self.integrator, timeline, self._y)
+        self._source: Brownian | int | Tensor = brownian
+        self._noise = noise_for(brownian, self.model.channels, self.scheme, self.timeline, self._y)
 
-    def _assemble(self, model: BoundModel, y: Tensor, source: Any, first: int) -> None:
+    def _assemble(self, model: BoundModel, y: Tensor, source: Any) -> None:
         timeline, self._y = self.timeline, y.detach()
         self.integrator = integrator_for(model, self.scheme, timeline.knots[0], self.options)
         self._weigher = Weigher(self.integrator, timeline, y)
@@ -123,21 +129,31 @@ class Run:
         self._source = fresh_seed() if source is None else source
         self._noise = noise_for(self._source, model.channels, self.scheme, timeline, y)
         self._choices: dict[Any, Choice] = {}
-        self.choice = Choice(Eager(self.integrator, len(y), self.observer), {}, is_compiled=False)
-        if self.options.compile:
-            with graphs_at_hand(saved=False):
-                self.choice = self._choice_for(self.start(y, first), self.block(first, 1), first)
+        self._eager = Choice(Eager(self.integrator, len(y), self.observer), {})
 
-    def _choice_for(self, state: State, block: Block, first: int) -> Choice:
+    def _choice_for(self, state: State, window: Span, weights: Weights) -> Choice:
         """A kernel serves one form of input, and a schedule may return another at a later time."""
         if not self.options.compile:
-            return self.choice
-        key = type(block.noise), *(x.shape[1:] for x in tensors_of(block.weights))
+            return self._eager
+        # Asking a Brownian motion for later noise first could change its path.
+        noise = self._noise.of(self.timeline.span(window.first, 1))
+
+        def step_at(place: float) -> Block:
+            span = self.timeline.span(window.first + int(place * (window.count - 1)), 1)
+            return Block(1, _part(weights, window, span), self._node_times(span), noise, _FIRST)
+
+        stepwise = tuple(len(x) > 1 for x in tensors_of(weights))
+        tracked = [x.requires_grad for x in tensors_of((weights, noise))]
+        is_tracked = torch.is_grad_enabled() and (
+            any(x.requires_grad for x in tensors_of(state)),
+            *tracked,
+        )
+        key = type(noise), stepwise, is_tracked, *(x.shape[1:] for x in tensors_of(weights))
         if key not in self._choices:
-            steps = range(first, self.timeline.total)
-            self._choices[key] = choose_backend(
-                self.integrator, state, self.block, steps, self.observer, check=self.options.check
+            task = Task(
+                self.integrator, self.observer, state, step_at, stepwise, self.options.check
             )
+            self._choices[key] = choose_backend(task)
         return self._choices[key]
 
     def _advance(
@@ -155,18 +171,14 @@ class Run:
             outputs.add(start if self.observer is None else self.observer(start))
         for window, weights in self._weigher.windows(first, stops[-1]):
             done, end = window.first, window.first + window.count
-            choice = self.choice
-            if self.options.compile:
-                choice = self._choice_for(
-                    state, self._block(self.timeline.span(done, 1), weights), done
-                )
-                self._warn_if_eager(choice)
+            choice = self._choice_for(state, window, weights)
+            self._warn_if_eager(choice)
             while done < end:
                 span = self._next_span(done, min(end - done, choice.backend.length), stops)
                 low, high = (bisect.bisect_right(stops, x) for x in (done, done + span.count))
                 keep = wanted[low:high] - done if keeps else _NOTHING
                 block = self._block(span, _part(weights, window, span), keep)
-                with graphs_at_hand():
+                with graphs_at_hand(saved=torch.is_grad_enabled()):
                     state, kept = choice.backend.advance(state, block)
                 if len(keep):
                     outputs.add(kept)
@@ -187,11 +199,13 @@ class Run:
             count = min(count, stops[too_many] - first)
         return self.timeline.span(first, count)
 
-    def _block(self, span: Span, weights: Weights, keep: np.ndarray = _NOTHING) -> Block:
-        times = None
-        if nodes := self.integrator.nodes:
-            times = self.times(np.arange(span.first, span.first + span.count)[:, None] + nodes)
-        return Block(span.count, weights, times, self._noise.of(span), keep)
+    def _block(self, span: Span, weights: Weights, keep: np.ndarray) -> Block:
+        return Block(span.count, weights, self._node_times(span), self._noise.of(span), keep)
+
+    def _node_times(self, span: Span) -> Time:
+        if not (nodes := self.integrator.nodes):
+            return None
+        return self.times(np.arange(span.first, span.first + span.count)[:, None] + nodes)
 
     @contextlib.contextmanager
     def _progress(
@@ -209,7 +223,7 @@ class Run:
             yield watch_and_show
 
     def _warn_if_eager(self, choice: Choice) -> None:
-        if choice.is_compiled:
+        if choice.is_compiled or not self.options.compile:
             return
         with contextlib.suppress(TypeError):  # a model that allows no weak reference
             if self.model.source in _warned_of_running_eagerly:

@@ -1,5 +1,5 @@
 """Steps as ordinary torch calls."""
 
-from .backend import prepare
+from .backend import Eager
 
-__all__ = ["prepare"]
+__all__ = ["Eager"]

@@ -16,12 +16,6 @@ from ..interface import Block, Observer
 _LONGEST_BLOCK = 32
 
 
-def prepare(
-    integrator: Integrator, state: State, block: Block, observer: Observer | None
-) -> "Eager":
-    return Eager(integrator, len(state.q), observer)
-
-
 class Eager:
     name = "eager"
 

@@ -1,0 +1,35 @@
+import pytest
+import torch
+
+from torchsde_conformal._backends import choice
+from torchsde_conformal._backends.inductor import kernel
+from torchsde_conformal._recent import Recent
+
+
+def _only(name, monkeypatch):
+    monkeypatch.setattr(choice, "_KERNELS", {name: choice._KERNELS[name]})
+
+
+@pytest.fixture
+def native(monkeypatch):
+    """A model that does not fit then warns, which fails the test."""
+    _only("native", monkeypatch)
+
+
+@pytest.fixture
+def inductor(monkeypatch):
+    _only("inductor", monkeypatch)
+
+
+@pytest.fixture
+def uncompiled_graphs(monkeypatch):
+    """torch's graphs run without generated code: the same logic in a fraction of the time."""
+    monkeypatch.setattr("torch._inductor.compile", lambda module, *_: torch.no_grad()(module))
+    monkeypatch.setattr(kernel, "_built", Recent(64))
+
+
+@pytest.fixture(params=["native", "inductor"])
+def each_kernel(request):
+    request.getfixturevalue(request.param)
+    if request.param == "inductor":
+        request.getfixturevalue("uncompiled_graphs")

@@ -1,0 +1,175 @@
+"""Tensors of nodes, with arithmetic. The batch of paths is not stored: it becomes the lanes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..interface import Unfit
+from .graph import COUPLED, Graph, held_as
+
+_TESTS = {"lt", "le", "eq", "ne"}
+_LINEAR = {"add", "sub", "mul", "div", "neg", "select", "cast", "copy"}
+
+
+class Path(NamedTuple):
+    """A reshape may have merged the paths with other axes, into `(outer, batch, inner)`.
+
+    The array of nodes has only `outer * inner` entries there.
+    """
+
+    axis: int  # counted from the end, so that broadcasting leaves it alone
+    inner: int
+    batch: int
+
+
+def _operator(op: str, *, is_reflected: bool = False) -> Any:
+    def method(self: "Array", other: Any) -> "Array":
+        operands = self, self.like(other)
+        return applied(op, *(operands[::-1] if is_reflected else operands))
+
+    return method
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    graph: Graph
+    nodes: np.ndarray
+    dtype: torch.dtype
+    path: Path | None = None
+    # It stands for its sum over the paths, as the gradient of a shared tensor does. What follows
+    # in a backward pass is linear, so that sum can wait until the kernel is done.
+    is_summed: bool = False
+
+    __add__, __radd__ = _operator("add"), _operator("add", is_reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", is_reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", is_reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", is_reflected=True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", is_reflected=True)
+    __le__, __ge__ = _operator("le"), _operator("le", is_reflected=True)
+    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
+    __lshift__, __rshift__ = _operator("shl"), _operator("lshr")
+    equals, differs = _operator("eq"), _operator("ne")
+    maximum, minimum = _operator("max"), _operator("min")
+
+    def __neg__(self) -> "Array":
+        return applied("neg", self) if self.dtype.is_floating_point else 0 - self
+
+    def __abs__(self) -> "Array":
+        return applied("abs", self) if self.dtype.is_floating_point else self.maximum(-self)
+
+    def __invert__(self) -> "Array":
+        return self ^ -1
+
+    def __getitem__(self, index: tuple[Any, ...]) -> "Array":
+        """`x[..., i, j]`, with integers, slices and `None` on axes after that of the paths."""
+        nodes, taken = self.nodes[index], sum(x is not None for x in index[1:])
+        if self.path is None:
+            return replace(self, nodes=nodes)
+        if -self.path.axis <= taken:
+            raise Unfit(COUPLED)
+        axis = self.path.axis + self.nodes.ndim - nodes.ndim
+        return replace(self, nodes=nodes, path=self.path._replace(axis=axis))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the torch tensor."""
+        shape = list(self.nodes.shape)
+        if self.path is not None:
+            shape[self.path.axis] *= self.path.batch
+        return tuple(shape)
+
+    def like(self, value: Any) -> "Array":
+        return value if isinstance(value, Array) else constant(self.graph, value, self.dtype)
+
+    def to(self, dtype: torch.dtype) -> "Array":
+        if (dtype := held_as(dtype)) == self.dtype:
+            return self
+        return self.differs(0) if dtype == torch.bool else applied("cast", self, dtype=dtype)
+
+    def movedim(self, source: int, destination: int) -> "Array":
+        order = list(range(self.nodes.ndim))
+        moved = order.pop(source)
+        order.insert(destination % self.nodes.ndim, moved)
+        path = self.path and self.path._replace(
+            axis=order.index(self.path.axis % len(order)) - len(order)
+        )
+        return replace(self, nodes=self.nodes.transpose(order), path=path)
+
+    def unsqueeze(self, axis: int) -> "Array":
+        """`axis` is counted from the end."""
+        path = self.path and self.path._replace(axis=self.path.axis - (self.path.axis <= axis))
+        return replace(self, nodes=np.expand_dims(self.nodes, axis), path=path)
+
+    def along(self, path: Path | None) -> "Array":
+        """The same tensor, with the paths on the axis that `path` names."""
+        if path is None or self.path == path:
+            return self
+        if self.path is not None or self.is_summed:
+            raise Unfit(COUPLED)
+        if self.nodes.ndim < -path.axis or self.nodes.shape[path.axis] == 1:
+            return self
+        before, after = self.nodes.shape[: path.axis], self.nodes.shape[path.axis :][1:]
+        rows = self.nodes.reshape(-1, path.batch, path.inner * math.prod(after)).swapaxes(0, 1)
+        nodes = self.graph.per_path(rows.reshape(path.batch, -1))
+        return replace(self, nodes=nodes.reshape(*before, -1, *after), path=path)
+
+
+def constant(graph: Graph, value: Any, dtype: torch.dtype) -> Array:
+    """Of a number, or of a nested list of a few."""
+    values = np.array(value, dtype=object)
+    nodes = [graph.constant(x, dtype) for x in values.flat]
+    return Array(graph, np.array(nodes, dtype=np.int64).reshape(values.shape), dtype)
+
+
+def aligned(arrays: Sequence[Array]) -> tuple[list[np.ndarray], Array]:
+    """Their nodes for one path, and the first of them as a pattern for the result."""
+    path = next((x.path for x in arrays if x.path is not None), None)
+    pattern = replace(arrays[0], path=path, is_summed=any(x.is_summed for x in arrays))
+    return [x.along(path).nodes for x in arrays], pattern
+
+
+def applied(op: str, *arrays: Array, dtype: torch.dtype | None = None) -> Array:
+    nodes, pattern = aligned(arrays)
+    if pattern.is_summed and op not in _LINEAR:
+        raise Unfit("a gradient that is summed over the paths is not used linearly")
+    dtype = dtype or (torch.bool if op in _TESTS else arrays[-1].dtype)
+    return replace(pattern, nodes=pattern.graph.apply(op, dtype, *nodes), dtype=dtype)
+
+
+def where(condition: Array, chosen: Any, otherwise: Any) -> Array:
+    pattern = chosen if isinstance(chosen, Array) else otherwise
+    return applied("select", condition, pattern.like(chosen), pattern.like(otherwise))
+
+
+def reduced(op: str, arrays: Sequence[Array], axes: Sequence[int]) -> Array:
+    """Fold `op` over one array, or the products of two. The `axes` stay, with length 1."""
+    nodes, pattern = aligned(arrays)
+    shape = np.broadcast_shapes(*(x.shape for x in nodes))
+    axes = sorted({axis % len(shape) for axis in axes}) if shape else []
+    if pattern.path is not None and pattern.path.axis % len(shape) in axes:
+        if op != "add":
+            raise Unfit(COUPLED)
+        pattern = replace(pattern, path=None, is_summed=True)
+    last, terms = range(-len(axes), 0), math.prod(shape[axis] for axis in axes)
+    kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
+    if not terms:
+        neutral = pattern.like(int(op in ("mul", "and"))).nodes
+        return replace(pattern, nodes=np.broadcast_to(neutral, kept))
+    moved = [np.moveaxis(np.broadcast_to(x, shape), axes, last) for x in nodes]
+    rows = (x.reshape(*x.shape[: len(shape) - len(axes)], terms) for x in moved)
+    return replace(pattern, nodes=pattern.graph.reduce(op, pattern.dtype, *rows).reshape(kept))
+
+
+def joined(arrays: Sequence[Array], axis: int) -> Array:
+    """Concatenate along an `axis` that is counted from the end, and broadcast the others."""
+    nodes, pattern = aligned(arrays)
+    if pattern.path is not None and pattern.path.axis == axis:
+        raise Unfit(COUPLED)
+    last = [np.moveaxis(x, axis, -1) for x in nodes]
+    others = np.broadcast_shapes(*(x.shape[:-1] for x in last))
+    whole = np.concatenate([np.broadcast_to(x, (*others, x.shape[-1])) for x in last], axis=-1)
+    return replace(pattern, nodes=np.moveaxis(whole, -1, axis))

@@ -1,0 +1,112 @@
+"""A time loop for one path: what it reads, carries from step to step, and writes."""
+
+import enum
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .array import Array, Path
+from .graph import SHARED, Access, Graph, Pace, Port, pieces
+
+
+class Section(enum.IntEnum):
+    """In the order in which they run. `BEFORE` and `AFTER` run only at steps with an output."""
+
+    START = 0
+    BEFORE = 1
+    STEP = 2
+    AFTER = 3
+    CARRY = 4
+    END = 5
+
+
+class Program:
+    def __init__(self, batch: int, dtype: torch.dtype, *, is_reversed: bool = False) -> None:
+        self.graph, self.batch, self.dtype, self.is_reversed = Graph(), batch, dtype, is_reversed
+        self.effects: dict[int, Section] = {}  # by the first node of each group that has one
+        self.taped = 0  # numbers for each path and step
+
+    def step_number(self) -> Array:
+        return Array(self.graph, self.graph.new("step", torch.int64, 1).reshape(()), torch.int64)
+
+    def shared(self, port: Port, shape: Sequence[int]) -> Array:
+        """A contiguous tensor that all paths read."""
+        nodes = SHARED * (self.graph.port(port) + 1) + np.arange(math.prod(shape))
+        return Array(self.graph, nodes.reshape(shape), port.held_as)
+
+    def load(self, port: Port, shape: Sequence[int], axis: int) -> Array:
+        """A contiguous tensor with the paths along `axis`."""
+        own = [1 if k == axis else length for k, length in enumerate(shape)]
+        path = Path(axis - len(shape), 1, self.batch) if self.batch > 1 else None
+        nodes = self.graph.load(self._access(port, own, path))
+        return Array(self.graph, nodes.reshape(own), port.held_as, path)
+
+    def store(self, port: Port, value: Array, section: Section) -> None:
+        """Into a contiguous tensor. A value without a path axis gets a new first one."""
+        access, nodes = self._access(port, value.nodes.shape, value.path), value.nodes.reshape(-1)
+        for rows in pieces(len(nodes)):
+            part = access._replace(offsets=access.offsets[rows])
+            self._effect("store", value.dtype, section, nodes[rows], detail=part)
+
+    def variable(self, start: Array) -> Array:
+        sizes = (len(start.nodes.flat[rows]) for rows in pieces(start.nodes.size))
+        nodes = np.concatenate([self.graph.new("variable", start.dtype, size) for size in sizes])
+        variable = replace(start, nodes=nodes.reshape(start.nodes.shape))
+        self.assign(variable, start, Section.START)
+        return variable
+
+    def assign(self, variable: Array, value: Array, section: Section, op: str = "assign") -> None:
+        targets = variable.nodes.reshape(-1)
+        nodes = np.broadcast_to(value.along(variable.path).nodes, variable.nodes.shape).reshape(-1)
+        for rows in pieces(len(targets)):
+            source = nodes[rows]
+            # Another assignment could overwrite a variable before this one has read it.
+            if any(x < SHARED and self.graph.group_of(x).op == "variable" for x in source.tolist()):
+                source = self.graph.new("copy", variable.dtype, len(source), source)
+            self._effect(op, variable.dtype, section, source, detail=targets[rows])
+
+    def zeros_like(self, value: Array) -> Array:
+        """A variable that starts at zero."""
+        zeros = np.broadcast_to(value.like(0).nodes, value.nodes.shape)
+        return self.variable(replace(value, nodes=zeros))
+
+    def total(self, value: Array) -> Array:
+        """The sum of `value` over the steps."""
+        total = self.zeros_like(value)
+        self.assign(total, value, Section.STEP, "accumulate")
+        return total
+
+    def tape(self, value: Array) -> None:
+        """Keep `value` at each step, for `from_tape` in another program."""
+        access, nodes = self._on_tape(value.nodes.size), value.nodes.reshape(-1)
+        for rows in pieces(len(nodes)):
+            part = access._replace(offsets=access.offsets[rows])
+            self._effect("store", value.dtype, Section.STEP, nodes[rows], detail=part)
+
+    def from_tape(self, shape: Sequence[int], axis: int) -> Array:
+        own = [1 if k == axis else length for k, length in enumerate(shape)]
+        path = Path(axis - len(shape), 1, self.batch) if self.batch > 1 else None
+        nodes = self.graph.load(self._on_tape(math.prod(own)))
+        return Array(self.graph, nodes.reshape(own), self.dtype, path)
+
+    def _on_tape(self, size: int) -> Access:
+        self.taped += size
+        port = self.graph.port(Port(("tape", 0), self.dtype, Pace.TAPE))
+        return Access(port, 0, np.arange(self.taped - size, self.taped))
+
+    def _access(self, port: Port, shape: Sequence[int], path: Path | None) -> Access:
+        size = math.prod(shape)
+        stride = size if path is None else path.inner * math.prod(shape[path.axis :][1:])
+        high, low = np.divmod(np.arange(size), max(stride, 1))
+        return Access(self.graph.port(port), stride, high * stride * self.batch + low)
+
+    def _effect(
+        self, op: str, dtype: torch.dtype, section: Section, nodes: np.ndarray, detail: object
+    ) -> None:
+        if len(nodes):
+            self.effects[int(self.graph.new(op, dtype, len(nodes), nodes, detail=detail)[0])] = (
+                section
+            )
