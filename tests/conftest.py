@@ -3,6 +3,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torchsde_conformal._schemes import SCHEMES
+from torchsde_conformal._torchsde.marching import method_names
 
 settings.register_profile(
     "seeded",
@@ -25,4 +26,9 @@ def _seeded():
 
 @pytest.fixture(params=list(SCHEMES))
 def method(request):
+    return request.param
+
+
+@pytest.fixture(params=method_names())
+def any_method(request):
     return request.param

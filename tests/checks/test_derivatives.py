@@ -79,7 +79,7 @@ def test_a_term_a_thousand_roundings_large_is_missed(dtype, share):
     "potential",
     [
         lambda: written_through_a_view,
-        lambda: lambda q, term=scripted(quartic_in_script): harmonic(q) + term(q),  # noqa: B008
+        lambda: lambda q, term=scripted(quartic_in_script): harmonic(q) + term(q),
         lambda: lambda q: harmonic(nn.functional.dropout(q, 0.2)) + q.detach().sin().sum(-1),
         lambda: lambda q: harmonic(q - q.detach().round()) + q.detach().cos().sum(-1) / 100,
         lambda: lambda q: harmonic(q) + q.detach().float().cos().sum(-1),

@@ -65,7 +65,7 @@ def test_counts_forces_and_time(well):
 
 
 def test_table_is_aligned(well):
-    rows = [line for line in str(well).splitlines() if "±" in line]
+    rows = [line for line in str(well).splitlines() if "±" in line and "order" not in line]
     assert len(rows) == 18
     assert len({(row.index("±"), len(row)) for row in rows}) == 1
 
@@ -123,7 +123,9 @@ def test_rounding_gets_no_order():
 def test_fit_leaves_out_a_change_of_sign_and_large_steps():
     dts, everywhere = 2.0 ** -torch.arange(6.0), torch.ones(6, dtype=torch.bool)
     for factors in ([1, 1, -9, 1, 1, 1], [90, 9, 1, 1, 1, 1]):
-        assert fit_order(dts, torch.tensor(factors) * dts**2, everywhere) == pytest.approx(2)
+        assert fit_order(
+            dts, torch.tensor(factors) * dts**2, torch.zeros(6, 6), everywhere
+        ).order == pytest.approx(2)
 
 
 @pytest.mark.parametrize("chunk_size", [1, 3])
@@ -176,7 +178,7 @@ def test_a_fine_run_that_diverges_is_reported(plt):
 
 def test_a_force_without_a_derivative_gets_another_fine_run():
     result = study(model(force=lambda q: -q.detach()), methods=["baoab", "conformal4"])
-    assert "against srk" in str(result)
+    assert "against hessian_free4" in str(result)
     assert result.error["baoab"]["cos"].isfinite().all()
     assert result.notes["conformal4"][0].startswith("refused")
 

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsde_conformal as tc
-from tests.models import coupled, mlp, model, positive_definite, swirl
+from tests.models import CONFORMAL, coupled, mlp, model, positive_definite, swirl
 
 
+@pytest.mark.parametrize("method", CONFORMAL)
 def test_our_methods_have_none(method):
     sde = model(coupled, friction=tc.PerSample([0.0, 1.0, 3.0]), mass=positive_definite(2))
     defect = tc.conformal_defect(sde, torch.randn(3, 4), method=method, dt=0.2)

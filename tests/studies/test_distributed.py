@@ -48,7 +48,7 @@ def test_without_a_seed_all_use_that_of_the_first_rank(ranks):
 
 def test_a_mistake_or_failure_reaches_every_worker(ranks):
     for results in ranks:
-        assert "`y0` differs between ranks" in results["unequal"]
+        assert "differs between ranks 0 and 1: `y0`" in results["unequal"]
         assert "out of memory" in results["failed"]
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchsde_conformal as tc
 from tests.models import double_well, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, long_run, numbers, paper_well
-from torchsde_conformal._studies import team
+from torchsde_conformal._studies import progress_bar
 from torchsde_conformal._studies.averaging.progress import Blocks
 
 POSITION = {"q": lambda q, p: q[:, 0]}
@@ -197,10 +197,10 @@ def test_a_step_out_of_range_warns_once():
 
 @pytest.mark.parametrize("is_terminal", [False, True])
 def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
-    stream, bar = io.StringIO(), team.tqdm
+    stream, bar = io.StringIO(), progress_bar.tqdm
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal, raising=False)
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(team, "tqdm", lambda **settings: bar(**settings | {"delay": 0}))
+    monkeypatch.setattr(progress_bar, "tqdm", lambda **settings: bar(**settings | {"delay": 0}))
     long_run(y0=torch.ones(1, 2), t1=2.0)
     assert ("0/20" in stream.getvalue()) == is_terminal
 

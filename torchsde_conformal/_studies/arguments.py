@@ -3,20 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
-
 from .._arguments import integer, positive_number, rounding_of
-from .._binding import bind
 from .._run.timeline import count_steps
-from .._torchsde.stepping import method_names
+from .._schemes import SCHEMES
+from .._torchsde.marching import method_names
 
 
-def checked_start(sde: Any, name: str, y: Any) -> Tensor:
-    """Check the model and its initial state, and return that state without its graph."""
-    bind(sde, y, name=name)
-    if len(y) == 0:
-        raise ValueError(f"`{name}` must hold at least one path, got shape {tuple(y.shape)}.")
-    return y.detach()
+def check_compile(compile: Any, method: str = "conformal4") -> None:
+    if not isinstance(compile, bool):
+        raise TypeError(f"`compile` must be True or False, got {compile!r}.")
+    if compile and method not in SCHEMES:
+        raise ValueError(
+            f"`compile=True` is for {list(SCHEMES)} only, got method={method!r}. Leave it out."
+        )
 
 
 def check_method(name: str, method: Any) -> None:
@@ -31,7 +30,7 @@ def check_observables(observables: Any) -> None:
     if not observables:
         raise ValueError(f"`observables` is empty. Give at least one, such as {example}.")
     for name, observable in observables.items():
-        if not isinstance(name, str) or not callable(observable):
+        if not isinstance(name, str) or not (callable(observable) or isinstance(observable, str)):
             raise TypeError(
                 f"`observables` must map names to functions of (q, p), such as {example}, got "
                 f"{name!r}: {observable!r}."

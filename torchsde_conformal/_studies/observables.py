@@ -1,16 +1,20 @@
 """Evaluating the user's observables."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._model.sde import LangevinSDE
+from .._model.modes import solver_modes
 from .._warnings import filtered
-from .shards import function_for
+from .shards import PathShard, Rows, couples_rows
 from .spread import on_host
+from .subject import SAMPLED_PATHS, Subject
 
-Observable = Callable[[Tensor, Tensor], Tensor]
+# A function of (q, p), or the name of one of the model's `integrals`.
+Observable = Callable[[Tensor, Tensor], Tensor] | str
+OfState = Callable[[Tensor], Tensor]
 
 # Up to this many paths times coordinates², a call costs more than its arithmetic, and even an
 # observable of all pairs has room for many times at once.
@@ -21,33 +25,69 @@ class Observer:
     """The observables of the paths `y0[rows]`."""
 
     def __init__(
-        self, sde: LangevinSDE, y0: Tensor, rows: slice, observables: Mapping[str, Observable]
+        self, subject: Subject, observables: Mapping[str, Observable], rows: Rows = slice(None)
     ) -> None:
-        self.unpack, start = sde.unpack, y0[rows]
-        is_small = len(start) * (start.shape[1] // 2) ** 2 <= _VECTORISED_UP_TO
-        self.over_time = []
-        for name, observable in observables.items():
-            function = _checked(name, function_for(observable, sde.unpack(y0), rows))
-            function(*sde.unpack(start.clone()))
-            may_vectorise = is_small and _can_vectorise(function, *sde.unpack(start[None].clone()))
-            self.over_time.append(torch.vmap(function) if may_vectorise else _looped(function))
+        self._start, self._dimension = subject.y0[rows], subject.model.layout.dimension
+        self.functions = [
+            _of_state(subject, PathShard(rows), *item) for item in observables.items()
+        ]
+        self.at(self._start)
 
-    def __call__(self, states: Tensor) -> Tensor:
-        """From `(times, paths, 2d)` to `(times, paths, observables)`. Lost paths give NaN."""
-        q, p = self.unpack(states)
-        # Each gets copies, in case it works in place.
-        columns = [on_host(function(q.clone(), p.clone())) for function in self.over_time]
-        values = torch.stack(columns, dim=-1)
-        if not states.sum().isfinite():
-            values[~states.isfinite().all(-1).cpu()] = torch.nan
+    def at(self, y: Tensor) -> Tensor:
+        """From `(paths, width)` to `(paths, observables)`. Lost paths give NaN."""
+        with solver_modes(y.device):
+            values = torch.stack([on_host(function(y)) for function in self.functions], dim=-1)
+            return torch.where((y - y).sum(-1, keepdim=True).cpu() == 0, values, torch.nan)
+
+    def __call__(self, ys: Tensor) -> Tensor:
+        with solver_modes(ys.device):
+            values = torch.stack([on_host(function(ys)) for function in self._over_time], dim=-1)
+            if not ys.sum().isfinite():
+                values[~ys.isfinite().all(-1).cpu()] = torch.nan
         return values
 
+    @cached_property
+    def _over_time(self) -> list[OfState]:
+        is_small = len(self._start) * self._dimension**2 <= _VECTORISED_UP_TO
+        return [
+            torch.vmap(x) if is_small and _can_vectorise(x, self._start[None]) else _looped(x)
+            for x in self.functions
+        ]
 
-def _checked(name: str, observable: Observable) -> Observable:
-    def checked(q: Tensor, p: Tensor) -> Tensor:
-        value = observable(q, p)
+
+def is_coupled(
+    subject: Subject, observables: Mapping[str, Observable], most: int = SAMPLED_PATHS
+) -> bool:
+    """Whether a path or one of its observables feels the other paths."""
+
+    def couples(name: str, observable: Observable) -> bool:
+        shard = PathShard(slice(0, min(most, len(subject.y0))))
+        function, y = _of_state(subject, shard, name, observable), subject.y0[shard.rows]
+        if shard.is_padded:
+            function, y = _of_state(subject, PathShard(slice(None)), name, observable), subject.y0
+        with solver_modes(y.device):
+            return couples_rows(lambda y: function(y).to(y), y)
+
+    return subject.couples_paths(most) or any(couples(*item) for item in observables.items())
+
+
+def _of_state(subject: Subject, shard: PathShard, name: str, observable: Observable) -> OfState:
+    layout = subject.model.layout
+    if isinstance(observable, str):
+        if observable not in (integrals := list(getattr(subject.sde, "integrals", ()))):
+            raise ValueError(
+                f"`observables[{name!r}]` must be a function of (q, p) or name one of the model's "
+                f"integrals, {integrals}, got {observable!r}."
+            )
+        return lambda y: y[:, layout.integrals[integrals.index(observable)]]
+    # It may use autograd itself, as the calculators of neural potentials do.
+    function = shard.restricted(torch.enable_grad()(observable), layout.unpack(subject.y0))
+
+    def checked(y: Tensor) -> Tensor:
+        q, p = (x.clone() for x in layout.unpack(y))  # it may work in place
+        value = function(q, p)
         if isinstance(value, Tensor) and value.shape == q.shape[:1] and not value.is_complex():
-            return value
+            return value.detach()
         is_tensor = isinstance(value, Tensor)
         got = f"{value.dtype} of shape {tuple(value.shape)}" if is_tensor else repr(type(value))
         raise ValueError(
@@ -58,15 +98,15 @@ def _checked(name: str, observable: Observable) -> Observable:
     return checked
 
 
-def _can_vectorise(function: Observable, q: Tensor, p: Tensor) -> bool:
+def _can_vectorise(function: OfState, ys: Tensor) -> bool:
     # vmap warns where it would only loop itself.
     with filtered("error", "There is a performance drop"):
         try:
-            torch.vmap(function)(q, p)
+            torch.vmap(function)(ys)
         except Exception:
             return False
     return True
 
 
-def _looped(function: Observable) -> Observable:
-    return lambda qs, ps: torch.stack([function(q, p) for q, p in zip(qs, ps, strict=True)])
+def _looped(function: OfState) -> OfState:
+    return lambda ys: torch.stack([function(y) for y in ys])

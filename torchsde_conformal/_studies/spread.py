@@ -34,3 +34,28 @@ class Spread(NamedTuple):
     def stderr(self) -> Tensor:
         """The standard error of the mean of independent samples. NaN for a single one."""
         return (self.squares / (self.size * (self.size - 1.0))).sqrt()
+
+
+class JointSpread(NamedTuple):
+    """Like `Spread`, with the products between all pairs along the last axis."""
+
+    size: int
+    mean: Tensor
+    products: Tensor
+
+    @staticmethod
+    def of(samples: Tensor) -> "JointSpread":
+        mean = samples.mean(0)
+        deviations = (samples - mean).movedim(0, -1)
+        return JointSpread(len(samples), mean, deviations @ deviations.mT)
+
+    def merged(self, other: "JointSpread") -> "JointSpread":
+        size, gap = self.size + other.size, other.mean - self.mean
+        between = gap[..., None] * gap[..., None, :] * (self.size * other.size / size)
+        mean = self.mean + gap * (other.size / size)
+        return JointSpread(size, mean, self.products + other.products + between)
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of the means of independent samples. NaN for a single one."""
+        return self.products / (self.size * (self.size - 1.0))

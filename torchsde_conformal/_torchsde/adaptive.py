@@ -39,7 +39,8 @@ def adaptive_timeline(
         )
 
     def step(t0: float, t1: float, y: Tensor) -> Tensor:
-        return run.on(brownian, Timeline([t0, t1], [1], t1 - t0)).replay(y, 0, [1])[0]
+        run.reroute(brownian, Timeline([t0, t1], [1], t1 - t0))
+        return run.replay(y, 0, [1])[0]
 
     ts, dt_min = run.timeline.knots, positive_number("dt_min", dt_min)
     knots = _choose_knots(step, y0, ts, dt=dt, dt_min=dt_min, dt_max=dt_max, rtol=rtol, atol=atol)

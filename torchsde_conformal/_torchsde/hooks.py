@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._binding import states_its_structure
+from .._dynamo import outside_dynamo
 from .._schemes import SCHEMES
 from . import internals
 from .contract import CheckedArguments, check_arguments
@@ -34,7 +35,9 @@ def register() -> None:
 def _hook(owner: Any, name: str, hook: Callable[..., Any]) -> None:
     current = getattr(owner, name)
     original = getattr(current, _ORIGINAL, current)
-    replacement = functools.update_wrapper(functools.partial(hook, original), original)
+    replacement = functools.update_wrapper(
+        functools.partial(outside_dynamo(hook), original), original
+    )
     setattr(replacement, _ORIGINAL, original)
     setattr(owner, name, replacement)
 

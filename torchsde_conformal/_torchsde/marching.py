@@ -25,6 +25,16 @@ from . import internals
 Carried = tuple[Tensor, ...]
 
 
+def method_names() -> list[str]:
+    theirs = set(internals.settings.METHODS.all()) - {*SCHEMES, "adjoint_reversible_heun"}
+    return [*SCHEMES, *sorted(theirs)]
+
+
+def noise_intervals(method: str) -> int:
+    """Into how many equal parts a step divides its noise."""
+    return SCHEMES[method].noise_intervals if method in SCHEMES else 1
+
+
 class Steps(NamedTuple):
     outputs: Tensor  # the states after the steps that were asked for, or what an observer saw
     y: Tensor  # the last state
@@ -33,6 +43,10 @@ class Steps(NamedTuple):
 
 class March(Protocol):
     """Step `k` leads from time `k h` to `(k + 1) h`."""
+
+    @property
+    def length(self) -> int:
+        """How many steps the back end takes at once."""
 
     def take(
         self,
@@ -57,21 +71,21 @@ def march(
     count: int,
     bm: torchsde.BaseBrownian,
     compile: bool = False,
-    check: bool = True,
     observer: Observer | None = None,
 ) -> March:
     """Assemble and check a run of up to `count` steps, once."""
     with solver_modes(y0.device):
         if method in SCHEMES:
-            timeline, options = Timeline.even(h, count), Options(compile=compile, check=check)
-            return _Ours(Run(model, SCHEMES[method], y0, timeline, Brownian(bm), options, observer))
-        if check:
-            check_model(model, y0, (0.0, count * h))
+            timeline, options = Timeline.even(h, count), Options(compile=compile)
+            run = Run(model, SCHEMES[method], y0, timeline, Brownian(bm), options, observer)
+            return _Ours(run, run.choice_at_start(y0).backend.length if compile else 1)
+        check_model(model, y0, (0.0, count * h))
         return _Theirs(model, method, h, bm, observer)
 
 
 class _Ours(NamedTuple):
     run: Run
+    length: int
 
     def take(
         self,
@@ -82,8 +96,9 @@ class _Ours(NamedTuple):
         bm: torchsde.BaseBrownian | None = None,
     ) -> Steps:
         with solver_modes(y.device):
-            run = self.run if bm is None else self.run.on(Brownian(bm))
-            return Steps(*run.solve(y, first, stops), ())
+            if bm is not None:
+                self.run.reroute(Brownian(bm))
+            return Steps(*self.run.solve(y, first, stops), ())
 
     def carried_at_start(self, y: Tensor) -> Carried:
         return ()
@@ -95,6 +110,7 @@ class _Theirs(NamedTuple):
     h: float
     bm: torchsde.BaseBrownian
     observer: Observer | None
+    length: int = 1
 
     def take(
         self,

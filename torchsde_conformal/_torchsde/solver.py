@@ -10,6 +10,7 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import positive_number, rounding_of
+from .._dynamo import outside_dynamo
 from .._model.modes import solver_modes
 from .._model.transforms import is_transformed
 from .._noise.splitmix import draw_seed
@@ -33,12 +34,14 @@ class LangevinSolver(BaseSDESolver):
     noise_types = ("additive",)
     levy_area_approximations = ("none", "space-time", "davie", "foster")
 
+    @outside_dynamo
     def __init__(self, sde: CheckedArguments, bm: Any, dt: Any, **settings: Any) -> None:
         # The default noise needs the timeline, so it does not exist yet.
         placeholder = SimpleNamespace(levy_area_approximation="space-time")
         super().__init__(sde=sde, bm=placeholder, dt=positive_number("dt", dt), **settings)
         self.bm, self.dt_rounding = bm, rounding_of(dt)
 
+    @outside_dynamo
     def step(self, t0: float, t1: float, y0: Tensor, extra0: Any = ()) -> tuple[Tensor, tuple[()]]:
         """One step on the Brownian motion `bm`."""
         start, end = float(t0), float(t1)
@@ -46,6 +49,7 @@ class LangevinSolver(BaseSDESolver):
             run = self._run(y0, Timeline([start, end], [1], end - start), self.bm)
             return run.solve(y0, 0, [1])[1], ()
 
+    @outside_dynamo
     def integrate(self, y0: Tensor, ts: Any, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[()]]:
         return self._solve(y0, extra0, None), ()
 
@@ -102,7 +106,8 @@ class LangevinSolver(BaseSDESolver):
         brownian = Brownian(bm, brownian_domain(bm))
         limits = {"dt_min": self.dt_min, "dt_max": dt_max, "rtol": self.rtol, "atol": self.atol}
         timeline = adaptive_timeline(run, brownian, y0, self.dt, **limits)
-        return run.on(brownian, timeline), [2 * bisect.bisect_left(timeline.knots, t) for t in ts]
+        run.reroute(brownian, timeline)
+        return run, [2 * bisect.bisect_left(timeline.knots, t) for t in ts]
 
     def _timeline(self, y0: Tensor, dt: float) -> Timeline:
         ts, rounding = self.sde.ts, self.sde.rounding

@@ -1,8 +1,10 @@
 """The checkpoint file: a NumPy archive of plain arrays and one JSON header.
 
-Format 1 is described in docs/studies.md, and every later version must go on reading it.
+Format 1 is described in docs/checkpoints.md, and every later version must go on reading it.
 """
 
+import contextlib
+import errno
 import json
 import os
 import zipfile
@@ -12,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..identity import Identity
 from ..spread import Spread
-from .identity import Identity
 from .progress import Blocks, Progress
 
 _FORMAT, _VERSION = "torchsde-conformal checkpoint", 1
@@ -68,6 +70,7 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    _sync_folder(path.parent)
 
 
 def load(path: Path, identity: Identity, seed: int | None, steps: int) -> Checkpoint | None:
@@ -77,7 +80,7 @@ def load(path: Path, identity: Identity, seed: int | None, steps: int) -> Checkp
     if not path.exists():
         return None
     saved = _read(path)
-    difference = identity.difference_from(saved.identity)
+    difference = identity.difference_from(saved.identity, ("was", "is now"))
     if difference is None and seed not in (None, saved.seed):
         difference = f"`seed` was {saved.seed}, and is now {seed}"
     if difference is not None:
@@ -86,6 +89,20 @@ def load(path: Path, identity: Identity, seed: int | None, steps: int) -> Checkp
         reached = saved.progress.step * identity.settings["dt"]
         raise _refusal(path, f"has already reached t={reached:g}", "Give a later `t1`")
     return saved
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name survives a power cut only once its folder is on the disk."""
+    # Windows cannot open a folder, and some network file systems cannot sync one.
+    with contextlib.suppress(PermissionError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
+        finally:
+            os.close(descriptor)
 
 
 def _read(path: Path) -> Checkpoint:

@@ -3,13 +3,14 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from ..axes import axes_grid, chosen_names
 from ..table import aligned, write_csv
-from .order import fit_order
+from .order import Fit, fit_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _STANDARD_ERRORS_TO_COUNT = 3
 _CSV_COLUMNS = (
     "method", "observable", "dt", "error", "stderr", "order", "strong_error", "strong_order",
-    "force_evaluations", "seconds", "note",
+    "force_evaluations", "seconds", "note", "order_stderr", "strong_order_stderr",
 )  # fmt: skip
 
 
@@ -49,25 +50,29 @@ class Comparison:
     # Errors below these may be rounding alone.
     _weak_floor: dict[str, float]
     _strong_floor: float
+    # Between the errors at different steps, which share their paths.
+    _weak_covariance: dict[str, dict[str, Tensor]]
+    _strong_covariance: dict[str, Tensor]
 
     @property
     def order(self) -> dict[str, dict[str, float]]:
         """`[method][observable]`, the weak order. NaN unless two errors stand above their noise."""
-        return {
-            method: {
-                name: fit_order(self.dts, error, self._is_resolved(method, name))
-                for name, error in errors.items()
-            }
-            for method, errors in self.error.items()
-        }
+        return {m: {name: fit.order for name, fit in x.items()} for m, x in self._fits.items()}
+
+    @property
+    def order_stderr(self) -> dict[str, dict[str, float]]:
+        """`[method][observable]`, the standard error of `order`."""
+        return {m: {name: fit.stderr for name, fit in x.items()} for m, x in self._fits.items()}
 
     @property
     def strong_order(self) -> dict[str, float]:
         """`[method]`, the order fitted to `strong_error`."""
-        return {
-            method: fit_order(self.dts, error, error > self._strong_floor)
-            for method, error in self.strong_error.items()
-        }
+        return {method: fit.order for method, fit in self._strong_fits.items()}
+
+    @property
+    def strong_order_stderr(self) -> dict[str, float]:
+        """`[method]`, the standard error of `strong_order`."""
+        return {method: fit.stderr for method, fit in self._strong_fits.items()}
 
     def plot(
         self, observable: str | None = None, *, against: str | None = None, ax: "Axes | None" = None
@@ -96,9 +101,9 @@ class Comparison:
         Text that a spreadsheet would run as a formula gets an apostrophe in front.
         """
         rows: list[tuple[str | float, ...]] = [_CSV_COLUMNS]
-        orders, strong_orders = self.order, self.strong_order
         for method, errors in self.error.items():
             for name, error in errors.items():
+                fit, strong_fit = self._fits[method][name], self._strong_fits[method]
                 rows += [
                     (
                         method,
@@ -106,12 +111,14 @@ class Comparison:
                         dt,
                         error[index].item(),
                         self.stderr[method][name][index].item(),
-                        orders[method][name],
+                        fit.order,
                         self.strong_error[method][index].item(),
-                        strong_orders[method],
+                        strong_fit.order,
                         self.force_evaluations[method][index].item(),
                         self.seconds[method][index].item(),
                         self.notes[method][index],
+                        fit.stderr,
+                        strong_fit.stderr,
                     )
                     for index, dt in enumerate(self.dts.tolist())
                 ]
@@ -125,14 +132,29 @@ class Comparison:
                 rows.append([method, f"{dt:.4g}", *self._cells(method, index)])
                 if note := self.notes[method][index]:
                     footnotes.append(f"{method} at dt={dt:.4g}: {note}")
-            orders = *self.order[method].values(), self.strong_order[method]
-            fits = ("no fit" if math.isnan(order) else f"{order:.2f}" for order in orders)
-            rows.append([method, "order", *fits, "", ""])
+            fits = [*self._fits[method].items(), ("the strong error", self._strong_fits[method])]
+            rows.append([method, "order", *(_printed(fit, 2) for _, fit in fits), "", ""])
+            footnotes += [_unsettled(method, name, x) for name, x in fits if not x.is_settled]
         if any(row[1] == "order" and "no fit" in row for row in rows[1:]):
             footnotes.insert(0, "no fit: fewer than two errors of one sign stand above the noise.")
         if any(cell.startswith("~") for row in rows[1:] for cell in row):
             footnotes.insert(0, "~ lost in sampling noise or rounding, and left out of the fit.")
         return "\n".join([self._heading, *aligned(rows), *footnotes])
+
+    @cached_property
+    def _fits(self) -> dict[str, dict[str, Fit]]:
+        def fit(method: str, name: str) -> Fit:
+            error, covariance = self.error[method][name], self._weak_covariance[method][name]
+            return fit_order(self.dts, error, covariance, self._is_resolved(method, name))
+
+        return {m: {name: fit(m, name) for name in errors} for m, errors in self.error.items()}
+
+    @cached_property
+    def _strong_fits(self) -> dict[str, Fit]:
+        return {
+            m: fit_order(self.dts, error, self._strong_covariance[m], error > self._strong_floor)
+            for m, error in self.strong_error.items()
+        }
 
     def _noise(self, method: str, name: str) -> Tensor:
         return _STANDARD_ERRORS_TO_COUNT * self.stderr[method][name] + self._weak_floor[name]
@@ -157,12 +179,12 @@ class Comparison:
         ]
 
     def _draw(self, ax: "Axes", name: str, against: str) -> None:
-        for method, orders in self.order.items():
+        for method, fits in self._fits.items():
             x = self.dts if against == "dt" else self.seconds[method]
             size, stderr = self.error[method][name].abs(), self.stderr[method][name]
             by_step, is_resolved = self.dts.argsort(), self._is_resolved(method, name)
             clear = by_step[is_resolved[by_step]]
-            order = "no fit" if math.isnan(orders[name]) else f"order {orders[name]:.1f}"
+            order = _printed(fits[name], 1, prefix="order ")
             (line,) = ax.plot(x[clear], size[clear], "o-", markersize=4, label=f"{method}, {order}")
             colour = line.get_color()
             ax.vlines(x[clear], (size - stderr)[clear], (size + stderr)[clear], colors=colour)
@@ -173,3 +195,15 @@ class Comparison:
             ax.set_yscale("log")
         ax.set(xlabel=against, ylabel=f"|weak error| of {name}")
         ax.grid(alpha=0.3)
+
+
+def _printed(fit: Fit, digits: int, prefix: str = "") -> str:
+    if math.isnan(fit.order):
+        return "no fit"
+    return f"{prefix}{fit.order:.{digits}f} ± {fit.stderr:.{digits}f}{'?' * (not fit.is_settled)}"
+
+
+def _unsettled(method: str, name: str, fit: Fit) -> str:
+    slopes = ", ".join(f"{slope:.2f}" for slope in fit.slopes)
+    found = f"they are {slopes}" if len(fit.slopes) > 1 else "the error changes sign"
+    return f"? The slopes of {method} for {name} have not settled: {found}. Use smaller `dts`."

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._noise.increments import BLOCK_ELEMENTS, Cells
+from ..._backends.native.noise import realise
+from ..._noise.increments import Cells
 from ..._noise.splitmix import stream_seeds
 from ..tabulated import TabulatedBrownian
 
 _WINDOW_ELEMENTS = 2**19
 _LONGEST_WINDOW = 256
+_BLOCK_ELEMENTS, _LONGEST_BLOCK = 2**17, 64
 
 
 class SharedPath:
@@ -23,7 +24,10 @@ class SharedPath:
     at most.
     """
 
-    def __init__(self, t1: float, counts: Sequence[int], channels: int, seed: int) -> None:
+    def __init__(
+        self, t1: float, counts: Sequence[int], channels: int, seed: int, compile: bool = False
+    ) -> None:
+        self._realise = realise if compile else Cells.realise
         self.t1, self.channels, self.seed = t1, channels, seed
         # Division rounds correctly, so equal fractions give equal floats.
         self.edges = np.unique(np.concatenate([_half_steps(range(n), n) for n in counts]))
@@ -42,17 +46,21 @@ class SharedPath:
     def _aggregate(self, knots: np.ndarray, seeds: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         W, U = y.new_zeros(2, len(knots) - 1, *seeds.shape)
         first, last = np.searchsorted(self.edges, knots[[0, -1]]).tolist()
-        block = math.ceil(BLOCK_ELEMENTS / seeds.numel())
+        block = min(math.ceil(_BLOCK_ELEMENTS / seeds.numel()), _LONGEST_BLOCK)
         for start in range(first, last, block):
             edges = self.edges[start : min(start + block, last) + 1]
             owners = np.searchsorted(knots, edges[:-1], side="right") - 1
             # An increment counts in U for the time from its cell's centre to the end.
-            spans = np.diff(edges), knots[owners + 1] - (edges[:-1] + edges[1:]) / 2
-            width, remaining = (y.new_tensor(self.t1 * x)[:, None, None] for x in spans)
-            unit: Any = Cells.of(seeds, start, 1.0, y.dtype).realise(len(owners), area=True)
-            index, root = torch.as_tensor(owners, device=y.device), width.sqrt()
-            W.index_add_(0, index, root * unit.W)
-            U.index_add_(0, index, (root * remaining) * unit.W + (root * width) * unit.H)
+            width, remaining = np.diff(edges), knots[owners + 1] - (edges[:-1] + edges[1:]) / 2
+            rows = slice(owners[0], owners[-1] + 1)
+            roots = (np.arange(rows.start, rows.stop)[:, None] == owners) * np.sqrt(self.t1 * width)
+            unit: Any = self._realise(Cells.of(seeds, start, 1.0, y.dtype), len(owners), True)
+            for total, weights, terms in (
+                (W, roots, unit.W),
+                (U, roots * self.t1 * remaining, unit.W),
+                (U, roots * self.t1 * width, unit.H),
+            ):
+                total[rows].flatten(1).addmm_(y.new_tensor(weights), terms.flatten(1))
         return W, U
 
 

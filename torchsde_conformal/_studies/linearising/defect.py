@@ -1,46 +1,55 @@
 """How far one step is from the conformal symplectic law."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._arguments import positive_number
-from ..._model.sde import LangevinSDE
-from ..._torchsde.stepping import grid_for, take_steps
-from ..arguments import check_method, checked_start
-from ..binding import check_jacobian, equation_of
+from ..._dynamo import outside_dynamo
+from ..._model.coefficients import converted
+from ..._model.course import Course, durations
+from ..arguments import check_method
+from ..subject import Subject
 from .jacobian import linearise
 
 
-def conformal_defect(sde: LangevinSDE, y: Tensor, *, method: str, dt: float) -> Tensor:
+@outside_dynamo
+@torch.no_grad()
+def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     r"""Measure how far one step is from shrinking phase area at the exact rate.
 
-    The defect is $\max |D^T J D - e^{-vh} J|$, where $D$ is the Jacobian of the step from time
+    The defect is $\max |D^T J D - e^{-\int v} J|$, where $D$ is the Jacobian of the step from time
     zero and $J$ the symplectic matrix. The noise is held fixed, and is the same in every call.
 
     Args:
         sde: The model. It needs one friction value for all coordinates of a path.
-        y: The states `(batch, 2d)` from which to step.
+        y: The states `(batch, width)` from which to step.
         method: One of ours or of torchsde's.
         dt: The step $h$.
 
     Returns:
         The defect of each path, `(batch,)`, without a gradient.
     """
-    y = checked_start(sde, "y", y)
     check_method("method", method)
-    h, equation = positive_number("dt", dt), equation_of(sde, y)
-    if not equation.friction.is_scalar:
+    subject = Subject(sde, y, h := positive_number("dt", dt), name="y")
+    y, model, every_path = subject.y0, subject.model, slice(0, len(y))
+    layout = model.layout
+    course = Course(model.coefficients, lambda x: np.array([x * h]), durations(np.array([h])))
+    if not (friction := course.frozen.friction).is_scalar or len(layout.positions) != len(
+        layout.momenta
+    ):
         raise ValueError(
-            "The conformal law needs one `friction` value for all coordinates, got shape "
-            f"{tuple(sde.friction.shape)}. Pass a scalar or a PerSample."
+            "The conformal law needs one `friction` value for all coordinates, and a position for "
+            "each momentum. Pass a scalar or a PerSample."
         )
-    check_jacobian(sde, y)
+    subject.check(needs_jacobian=True)
+    bm = subject.grid(every_path, method, h, seed=0)
+    march = subject.march(every_path, method, h, 1, bm)
 
-    def step(start: Tensor) -> Tensor:
-        bm = grid_for(sde, y, method, h)
-        return take_steps(sde, start, method=method, h=h, steps=range(1), bm=bm).states[0]
-
-    _, D = linearise(step, y)
-    J = torch.kron(y.new_tensor([[0, 1], [-1, 0]]), torch.eye(equation.dimension).to(y))
-    decay = torch.exp(-h * equation.friction.scale.detach()).to(y.dtype).to(y.device)
+    columns = [*layout.positions, *layout.momenta]
+    D = linearise(lambda start: march.take(start, 0, [1]).y, y)[1][:, columns][:, :, columns]
+    J = torch.kron(y.new_tensor([[0, 1], [-1, 0]]), torch.eye(layout.dimension).to(y))
+    decay = converted(torch.exp(-h * friction.scale[0]), y)
     return (D.mT @ J @ D - decay[:, :, None] * J).abs().amax((1, 2))

@@ -1,23 +1,26 @@
 """Means and covariances of linear models, without sampling."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._arguments import positive_number
+from ..._dynamo import outside_dynamo
+from ..._model.bound import BoundModel, Channels
+from ..._model.field import Field
+from ..._model.layout import Layout
 from ..._model.linear import Linear
 from ..._model.modes import solver_modes
-from ..._model.sde import LangevinSDE
 from ..._schemes.gaussian import linear_flow
-from ..._torchsde.stepping import carried_at_start, take_steps
+from ..._torchsde.marching import march
 from ..._warnings import StabilityWarning, warn
-from ..arguments import check_method, checked_start, steps_until
-from ..binding import equation_of
-from ..shards import rebuilt
+from ..arguments import check_method, steps_until
 from ..spread import on_host
+from ..subject import Subject
 from ..tabulated import TabulatedBrownian
 from .jacobian import linearise
 from .quadratic import AffineGradient, affine_gradient
@@ -45,9 +48,10 @@ class _Transition(NamedTuple):
         return pairs.then(self) if count % 2 else pairs
 
 
+@outside_dynamo
 @torch.no_grad()
 def linear_moments(
-    sde: LangevinSDE, y0: Tensor, *, t1: float, method: str | None = None, dt: float | None = None
+    sde: Any, y0: Tensor, *, t1: float, method: str | None = None, dt: float | None = None
 ) -> Moments:
     """Compute the mean and covariance at `t1` for a quadratic potential, without sampling.
 
@@ -66,25 +70,25 @@ def linear_moments(
     Raises:
         ValueError: If the potential is not quadratic.
     """
-    y0 = checked_start(sde, "y0", y0)
-    end = positive_number("t1", t1)
+    subject = Subject(sde, y0, end := positive_number("t1", t1))
     if (method is None) != (dt is None):
         raise ValueError(
             f"Give both `method` and `dt`, or neither for the exact solution, got {method=} and "
             f"{dt=}."
         )
-    gradient = affine_gradient(sde, y0)
+    gradient, layout = affine_gradient(subject), subject.model.layout
+    model, y0 = _packed(subject.model, gradient), torch.cat(layout.split(subject.y0)[:2], dim=1)
     with solver_modes(y0.device):
         if method is None:
-            start, transition = y0, _exact_transition(sde, y0, gradient, end)
+            start, transition = y0, _exact_transition(model, y0, gradient, end)
         else:
             check_method("method", method)
             steps = steps_until(t1, dt)
-            start, step = _probed_step(sde, y0, gradient, method, end / steps)
+            start, step = _probed_step(model, y0, method, end / steps)
             transition = step.repeated(steps)
-        width = y0.shape[1]
-        mean = transition.flow[:, :width] @ pad(on_host(start), (0, 1), value=1.0)[:, :, None]
-        covariance = transition.covariance[:, :width, :width]
+        columns = layout.join(*torch.arange(y0.shape[1], device="cpu").chunk(2))
+        mean = transition.flow[:, columns] @ pad(on_host(start), (0, 1), value=1.0)[:, :, None]
+        covariance = transition.covariance[:, columns][:, :, columns]
         pair = mean[:, :, 0], (covariance + covariance.mT) / 2
     moments = Moments(*(x.to(y0.dtype).to(y0.device) for x in pair))
     if not all(x.isfinite().all() for x in moments):
@@ -93,10 +97,19 @@ def linear_moments(
     return moments
 
 
+def _packed(model: BoundModel, gradient: AffineGradient) -> BoundModel:
+    """The same equation with its positions first, and a force that has a Jacobian everywhere."""
+    d, channels = model.layout.dimension, Channels(model.coefficients.at(0.0).channels)
+    field, layout = Field(lambda q: -gradient(q), False, False, (d,)), Layout.packed(d, 0, (d,))
+    return replace(
+        model, layout=layout, field=field, channels=channels, promise=None, hypothesis=None
+    )
+
+
 def _exact_transition(
-    sde: LangevinSDE, y0: Tensor, gradient: AffineGradient, t1: float
+    model: BoundModel, y0: Tensor, gradient: AffineGradient, t1: float
 ) -> _Transition:
-    equation = equation_of(sde, y0)
+    equation = model.coefficients.at(0.0)
     batch, d = len(y0), equation.dimension
 
     def dense(coefficient: Linear) -> Tensor:
@@ -119,7 +132,8 @@ def _exact_transition(
 def _natural_units(drift: Tensor, t1: float) -> Tensor:
     """Units in which the entries of `drift` are alike. Its exponential loses digits otherwise."""
     d = drift.shape[1] // 2
-    length = drift[:, :d, d:-1].diagonal(dim1=1, dim2=2).sqrt()
+    length = drift[:, :d, d:-1].diagonal(dim1=1, dim2=2).abs().sqrt()
+    length = torch.where(length > 0, length, 1)  # a frozen coordinate has none
     squared_rates = length[:, :, None] * drift[:, d:-1, :d] * length[:, None, :]
     momentum = squared_rates.abs().amax((1, 2)).sqrt().clamp_min(1 / t1)[:, None] / length
     push = (t1 * drift[:, d:-1, -1] / momentum).abs().amax(1, keepdim=True)
@@ -127,27 +141,27 @@ def _natural_units(drift: Tensor, t1: float) -> Tensor:
 
 
 def _probed_step(
-    sde: LangevinSDE, y0: Tensor, gradient: AffineGradient, method: str, h: float
+    model: BoundModel, y0: Tensor, method: str, h: float
 ) -> tuple[Tensor, _Transition]:
     """The initial state, joined with all else that the method carries, and one step of that."""
-    model = rebuilt(
-        sde, y0, potential=None, force=lambda q: -gradient(q.flatten(1)).view_as(q), hessian=None
-    )
-    batch, channels = len(y0), equation_of(sde, y0).channels
+    batch, channels = len(y0), model.channels.count
+    zeros = y0.new_zeros(2, batch, channels)
+    silence = TabulatedBrownian(zeros, zeros, h)
+    steps = march(model, y0, method=method, h=h, count=1, bm=silence)
 
     def extended(y: Tensor, carried: tuple[Tensor, ...]) -> Tensor:
         return torch.cat([x.flatten(1) for x in (y, *carried)], dim=1)
 
     origin = torch.zeros_like(y0)
-    parts = origin, *carried_at_start(model, origin, method)
+    parts = origin, *steps.carried_at_start(origin)
 
     def step(x: Tensor) -> Tensor:
         *flat, normals = x.split([*(part[0].numel() for part in parts), 4 * channels], dim=1)
         y, *carried = (piece.reshape(part.shape) for piece, part in zip(flat, parts, strict=True))
         W, H = math.sqrt(h / 2) * normals.reshape(batch, 2, 2, channels).movedim(0, 2)
         bm = TabulatedBrownian(W, h / 2 * (H / math.sqrt(12) + W / 2), h)
-        after = take_steps(model, y, tuple(carried), method=method, h=h, steps=range(1), bm=bm)
-        return extended(after.states[0], after.carried)
+        after = steps.take(y, 0, [1], tuple(carried), bm)
+        return extended(after.y, after.carried)
 
     base = extended(origin, parts[1:])
     value, jacobian = map(on_host, linearise(step, pad(base, (0, 4 * channels))))
@@ -155,5 +169,5 @@ def _probed_step(
     constant = value[:, :, None] - flow @ on_host(base)[:, :, None]
     flow = pad(torch.cat([flow, constant], dim=2), (0, 0, 0, 1))
     flow[:, -1, -1] = 1
-    start = extended(y0, carried_at_start(model, y0, method))
+    start = extended(y0, steps.carried_at_start(y0))
     return start, _Transition(flow, pad(noise @ noise.mT, (0, 1, 0, 1)))

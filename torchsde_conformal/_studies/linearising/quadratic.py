@@ -1,15 +1,14 @@
 """Recognising a quadratic potential."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._binding import bind
 from ..._model.modes import solver_modes
-from ..._model.sde import LangevinSDE
 from ..._noise.scatter import scatter
-from ..binding import check_jacobian
+from ..subject import Subject
 from .jacobian import linearise
 
 # The user's unit of length is unknown.
@@ -26,27 +25,23 @@ class AffineGradient(NamedTuple):
         return self.offset + (self.stiffness @ q[:, :, None])[:, :, 0]
 
 
-def affine_gradient(sde: LangevinSDE, y0: Tensor) -> AffineGradient:
+def affine_gradient(subject: Subject) -> AffineGradient:
     """Read off the gradient, and refuse it unless it holds near and far from `y0` and zero."""
-    if sde.time_dependent:
-        raise ValueError(
-            "linear_moments needs a quadratic potential that does not change in time, got "
-            "`time_dependent=True`. Sample the moments with `sdeint` or `compare`."
-        )
-    check_jacobian(sde, y0)
-    field = bind(sde, y0).field
+    _refuse_additions(subject)
+    subject.check(needs_jacobian=True)
+    model, y0 = subject.model, subject.y0
+    field, start = model.field, model.time_like.new_zeros(())
     with solver_modes(y0.device):
-        q0 = y0.chunk(2, dim=1)[0].clone()
-        origin = torch.zeros_like(q0)
+        q0 = model.layout.q_of(y0).clone()
         # Not at zero, where autograd fails on a square that is written with a norm.
-        _, stiffness = linearise(lambda q: field(None, q), scatter(q0, seed=0))
-        gradient = AffineGradient(field(None, origin), stiffness)
+        _, stiffness = linearise(lambda q: field(start, q), scatter(q0, seed=0))
+        gradient = AffineGradient(field(start, torch.zeros_like(q0)), stiffness)
         size = AffineGradient(gradient.offset.abs(), stiffness.abs())
         tolerance = torch.finfo(y0.dtype).eps ** 0.5
         for seed, distance in enumerate(_DISTANCES):
-            shift = distance * scatter(q0, seed)
+            shift, t = distance * scatter(q0, seed), start + subject.t1 * (0.618 * seed % 1)
             for q in (shift, q0 - shift):
-                found, expected, scale = field(None, q), gradient(q), size(q.abs())
+                found, expected, scale = field(t, q), gradient(q), size(q.abs())
                 fits = ((found - expected).abs() <= tolerance * scale) | scale.isinf()
                 if not fits.all():
                     at = tuple((~fits).nonzero()[0])
@@ -55,4 +50,39 @@ def affine_gradient(sde: LangevinSDE, y0: Tensor) -> AffineGradient:
                         f"gives the force {-found[at]:.9g} at a coordinate of {q[at]:.3g}, where a "
                         f"linear one would be {-expected[at]:.9g}. Use `compare` for other models."
                     )
+            if model.hypothesis is not None:
+                _check_structure(subject, t, distance * scatter(y0, seed))
     return gradient
+
+
+def _refuse_additions(subject: Subject) -> None:
+    model = subject.model
+    additions = {
+        "`time_dependent=True`": model.field.is_driven and model.hypothesis is None,
+        "a coefficient that changes in time": model.coefficients.schedules,
+        "an extra force": model.extra_force,
+        "integrals": model.layout.integrals,
+    }
+    for name, is_present in additions.items():
+        if is_present:
+            raise ValueError(
+                "linear_moments needs a quadratic potential that does not change in time, linear "
+                f"friction and nothing more, got {name}. Use `expectation` for such a model."
+            )
+
+
+def _check_structure(subject: Subject, t: Tensor, y: Tensor) -> None:
+    """No run will audit what was recognised, so hold it against `f` and `g` here."""
+    model, stated = subject.model, replace(subject.model, hypothesis=None)
+    noise = scatter(y.new_empty(len(y), model.channels.count), seed=0)
+    used = noise[:, list(model.channels.used or range(model.channels.count))]
+    for name, found, expected in (
+        ("f", model.f(t, y), stated.f(t, y)),
+        ("g", model.g_prod(t, y, noise), stated.g_prod(t, y, used)),
+    ):
+        allowed = torch.finfo(y.dtype).eps ** 0.5 * expected.abs().amax(-1, keepdim=True)
+        if ((found - expected).abs() > allowed).any():
+            raise ValueError(
+                f"linear_moments needs a linear model, but `{name}` is another at t={float(t):.3g} "
+                f"and states of size {y.abs().max():.3g}. Use `expectation` for such a model."
+            )

@@ -4,7 +4,8 @@ import torchsde
 
 import torchsde_conformal as tc
 from tests.models import double_well, model
-from torchsde_conformal._torchsde.stepping import take_steps
+from torchsde_conformal._binding import bind
+from torchsde_conformal._torchsde.marching import march
 
 STRATONOVICH = {"euler_heun", "heun", "log_ode", "midpoint", "reversible_heun"}
 
@@ -14,23 +15,21 @@ def test_steps_in_two_calls_equal_sdeint(any_method):
         return model(lambda t, q: double_well(q - t), time_dependent=True, **settings)
 
     y0, bm = torch.randn(3, 4), tc.GridBrownian(dt=2**-5, size=(3, 2), seed=1)
-    settings = {"method": any_method, "h": 2**-4, "bm": bm}
-    early = take_steps(driven(), y0, steps=range(3), **settings)
-    late = take_steps(
-        driven(), early.states[0], early.carried, steps=range(3, 8), dense=True, **settings
-    )
+    steps = march(bind(driven(), y0), y0, method=any_method, h=2**-4, count=8, bm=bm)
+    early = steps.take(y0, 0, [3])
+    late = steps.take(early.y, 3, range(4, 9), early.carried)
 
     sde = driven(sde_type="stratonovich" if any_method in STRATONOVICH else "ito")
     # With additive noise log_ode is the midpoint rule.
     method = "midpoint" if any_method == "log_ode" else any_method
     expected = torchsde.sdeint(sde, y0, torch.arange(9) / 16, bm=bm, method=method, dt=2**-4)
-    torch.testing.assert_close(late.states, expected[4:], rtol=1e-12, atol=1e-13)
+    torch.testing.assert_close(late.outputs, expected[4:], rtol=1e-12, atol=1e-13)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_late_steps_keep_their_size_and_dtype(dtype):
     sde = model(force=torch.ones_like, friction=0.0, sigma=0.0, sde_type="stratonovich")
     bm = tc.GridBrownian(dt=0.1, size=(1, 1), dtype=dtype)
-    y0, steps = torch.zeros(1, 2, dtype=dtype), range(10**7, 10**7 + 10)
-    states, _ = take_steps(sde, y0, method="euler", h=0.1, steps=steps, bm=bm)
-    torch.testing.assert_close(states[0], y0.new_tensor([[0.45, 1.0]]))
+    y0, last = torch.zeros(1, 2, dtype=dtype), 10**7 + 10
+    steps = march(bind(sde, y0), y0, method="euler", h=0.1, count=last, bm=bm)
+    torch.testing.assert_close(steps.take(y0, 10**7, [last]).y, y0.new_tensor([[0.45, 1.0]]))

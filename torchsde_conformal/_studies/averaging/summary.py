@@ -1,0 +1,132 @@
+"""From a run's sums to its result, with remarks on what makes that doubtful."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._warnings import warn
+from ..observables import Observable, is_coupled
+from ..subject import Subject
+from .average import ErgodicAverage
+from .error_bars import ErrorBar, Series, error_bar
+from .progress import Progress
+from .sampling import Sampling
+
+
+class Ensemble(NamedTuple):
+    """What the model says about its paths, which their samples cannot."""
+
+    are_alike: bool
+    are_coupled: bool
+    is_driven: bool
+    friction: float  # the largest rate
+
+    @staticmethod
+    def of(subject: Subject, observables: Mapping[str, Observable]) -> "Ensemble":
+        model = subject.model
+        scale, matrix = model.coefficients.at(subject.t1).friction
+        rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
+        reads_time = model.field.is_driven and model.hypothesis is None
+        return Ensemble(
+            are_alike=not subject.differs_by_path,
+            are_coupled=is_coupled(subject, observables),
+            is_driven=reads_time or bool(model.coefficients.schedules),
+            friction=max(float(rates.max()), 0.0),
+        )
+
+
+def summarise(
+    progress: Progress,
+    names: list[str],
+    sampling: Sampling,
+    ensemble: Ensemble,
+    *,
+    method: str,
+    seed: int,
+) -> ErgodicAverage:
+    (samples, path_means, squares), (sums, width) = progress.spread, progress.blocks
+    paths, duration = len(path_means), samples * sampling.interval
+    if not samples:  # a path was lost during the burn-in
+        path_means = torch.full_like(path_means, math.nan)
+    mean = path_means.mean(0)
+    variance = squares.mean(0) / samples + path_means.var(0, correction=0) * ensemble.are_alike
+
+    def bar_of(column: int) -> ErrorBar:
+        means, blocks = path_means[:, column], sums[: samples // width, :, column] / width
+        spread = variance[column].item()
+        if ensemble.are_coupled:  # then all the paths together are one system
+            means, blocks = means.mean(0, keepdim=True), blocks.mean(1, keepdim=True)
+            spread = min(spread, width * blocks.var().item()) if len(blocks) > 1 else spread
+        relaxations = ensemble.friction * duration or math.inf
+        return error_bar(
+            Series(
+                means.numpy(),
+                blocks.numpy(),
+                samples / width,
+                spread,
+                ensemble.are_alike,
+                relaxations,
+            )
+        )
+
+    bars = {name: bar_of(column) for column, name in enumerate(names)}
+    stderr = mean.new_tensor([bar.stderr for bar in bars.values()])
+    points = math.ceil(samples / progress.curve.width)
+    counts = (progress.curve.width * torch.arange(1, points + 1).to(mean)).clamp_max(samples)
+    curves = progress.curve.sums[:points].cumsum(0) / (paths * counts[:, None])
+
+    def by_name(values: Tensor) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    alarms = _alarms(bars, by_name(mean), has_lost_paths=not progress.y.isfinite().all())
+    for alarm in alarms:
+        warn(alarm)
+    h = sampling.h
+    return ErgodicAverage(
+        mean=by_name(mean),
+        stderr=by_name(stderr),
+        effective_sample_size=by_name(variance / stderr**2),
+        path_means=dict(zip(names, path_means.T, strict=True)),
+        times=h * (sampling.burnt + sampling.every * counts),
+        running_mean=dict(zip(names, curves.T, strict=True)),
+        state=progress.y,
+        seed=seed,
+        _heading=(
+            f"Averages from t={h * sampling.burnt:g} to t={h * progress.step:g} over {paths} "
+            f"path{'s' * (paths > 1)}, by {method} with dt={h:g}"
+        ),
+        _remarks=alarms + _doubts(bars, ensemble),
+    )
+
+
+def _alarms(bars: dict[str, ErrorBar], means: dict[str, float], has_lost_paths: bool) -> list[str]:
+    alarms = []
+    if stuck := [name for name, bar in bars.items() if bar.paths_disagree]:
+        alarms.append(
+            f"The paths disagree on {stuck} far more than their fluctuations explain: the run is "
+            "too short for them to mix, as when they are stuck in different wells. The mean then "
+            "depends on where they started. Look at `path_means`, and run longer."
+        )
+    lost = [name for name, mean in means.items() if not math.isfinite(mean)]
+    if lost and not has_lost_paths:
+        alarms.append(f"The observables {lost} were not finite somewhere along the paths.")
+    return alarms
+
+
+def _doubts(bars: dict[str, ErrorBar], ensemble: Ensemble) -> list[str]:
+    doubts = []
+    if short := [name for name, bar in bars.items() if bar.is_too_short]:
+        doubts.append(
+            f"The run is too short for {short}: with so few effective samples the standard error "
+            "is itself uncertain, and tends to be too small. Run longer."
+        )
+    drifting = [name for name, bar in bars.items() if bar.drifts]
+    if drifting and not ensemble.is_driven:
+        doubts.append(
+            f"The burn-in is too short for {drifting}: the first samples still remember the "
+            "start, a bias that the standard error leaves out. Raise `burn_in`."
+        )
+    return doubts
