@@ -6,6 +6,7 @@ from ._noise.grid import GridBrownian
 from ._noise.sobol.brownian import SobolBrownian
 from ._studies.averaging.ergodic import ergodic_average
 from ._studies.comparing.compare import compare
+from ._studies.expecting.expectation import expectation
 from ._studies.linearising.defect import conformal_defect
 from ._studies.linearising.moments import linear_moments
 from ._torchsde.hooks import register as _register
@@ -20,6 +21,7 @@ __all__ = [
     "compare",
     "conformal_defect",
     "ergodic_average",
+    "expectation",
     "linear_moments",
 ]
 

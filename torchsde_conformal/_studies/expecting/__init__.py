@@ -1,0 +1,1 @@
+"""`expectation`: a mean at a given time, to a tolerance."""
