@@ -9,6 +9,7 @@ from ._model.bound import BoundModel, Shard
 from ._model.langevin import bind_langevin
 from ._model.sde import LangevinSDE, overrides_dynamics
 from ._model.state import check_state
+from ._recognition import recognise
 
 
 def bind(
@@ -43,7 +44,13 @@ def bind(
     time_like = y0.detach().new_empty(0, dtype=time_dtype)
     if states_its_structure(sde, names, logqp):
         return bind_langevin(sde, y0, time_like, t0=span[0], logqp=logqp, shard=shard)
-    raise TypeError(f"`sde` must be a LangevinSDE, got {type(sde).__name__}.")
+    settings: dict[str, Any] = {
+        "shard": shard,
+        "logqp": logqp,
+        "names": names,
+        "channels": channels,
+    }
+    return recognise(sde, y0, span, time_like, scalar_friction=scalar_friction, **settings)
 
 
 def states_its_structure(sde: Any, names: Any = None, logqp: bool = False) -> bool:

@@ -44,7 +44,12 @@ class Hypothesis(Protocol):
 
     def f(self, t: Tensor, y: Tensor) -> Tensor: ...
 
+    def g(self, t: Tensor, y: Tensor) -> Tensor: ...
+
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor: ...
+
+    def check_noise(self, t: Tensor, y: Tensor) -> None:
+        """Refuse a noise that is another at `y` than at the start."""
 
     def weights(self, course: Course) -> Any:
         """What `audited` needs to know of the steps."""
@@ -57,11 +62,10 @@ class Hypothesis(Protocol):
     ) -> Any:
         """`step(state, channels)`, and the evidence of how far `f` and `g` were from it."""
 
-    def revised(self, evidence: Any) -> "BoundModel | None":
-        """A better model if `evidence` refutes this one, or a `ValueError` if there is none."""
+    def refutes(self, evidence: Any) -> bool: ...
 
-    def findings(self) -> list[str]:
-        """What was recognised, in sentences."""
+    def revised(self, evidence: Any) -> "BoundModel":
+        """A more general model, or a `ValueError` if there is none."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,9 @@ class BoundModel:
         return torch.cat([rates, cost], dim=-1)
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        """The diffusion as a dense tensor, of a model that states its structure."""
+        """The diffusion as a dense tensor."""
+        if self.hypothesis is not None:
+            return self.hypothesis.g(t, y)
         d = self.layout.dimension
         sigma = self.equation_like(t, y).sigma.as_matrix(d)
         return pad(sigma, (0, 0, d, y.shape[1] - 2 * d)).expand(len(y), -1, -1)

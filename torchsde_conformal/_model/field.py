@@ -45,8 +45,9 @@ class Field:
         return self._evaluate_on(t, shaped_copy(q, self.shape))
 
     def _evaluate_on(self, t: Time, shaped: Tensor) -> Tensor:
-        batch = len(shaped)
-        time = (t.clone(),) if self.is_driven and t is not None else ()
+        if self.label is not None:  # the function is ours, and calls the user's
+            return self.function(t, shaped)
+        batch, time = len(shaped), (t.clone(),) if self.is_driven and t is not None else ()
         value = called(self.name, self.function, self.source, *time, shaped)
         if self.is_potential:
             advice = "one energy per path, as with `.sum(-1)`"

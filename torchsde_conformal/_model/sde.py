@@ -100,6 +100,12 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
         self.friction, self.kT, self.sigma = friction, kT, sigma
         self.mass, self.inverse_mass = mass, inverse_mass
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # torchsde would prefer the inherited `f` and `g_prod` to a subclass's own `f_and_g`.
+        if hasattr(cls, "f_and_g") and not hasattr(cls, "f_and_g_prod"):
+            cls.f_and_g_prod = _from_f_and_g
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in NAMES:
             self._assign_coefficient(name, value)
@@ -172,6 +178,9 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The diffusion applied to the noise `v`."""
+        # torchsde prefers this method, so it must not hide a subclass's own `g`.
+        if _is_overridden(self, "g") and not _is_overridden(self, "g_prod"):
+            return _applied(self.g(t, y), v)
         return evaluate_afresh(self, BoundModel.g_prod, t, y, v)
 
     def _layout(self, y: Tensor) -> Layout:
@@ -233,10 +242,20 @@ def overrides_dynamics(sde: LangevinSDE) -> bool:
     """Whether torchsde would solve another equation than the one that the attributes state."""
     if hasattr(sde, "f_and_g") or hasattr(sde, "f_and_g_prod"):
         return True
-    return any(
-        getattr(getattr(sde, name), "__func__", None) is not getattr(LangevinSDE, name)
-        for name in ("f", "g", "g_prod")
-    )
+    return any(_is_overridden(sde, name) for name in ("f", "g", "g_prod"))
+
+
+def _is_overridden(sde: LangevinSDE, name: str) -> bool:
+    return getattr(getattr(sde, name), "__func__", None) is not getattr(LangevinSDE, name)
+
+
+def _from_f_and_g(sde: Any, t: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    f, g = sde.f_and_g(t, y)
+    return f, _applied(g, v)
+
+
+def _applied(g: Tensor, v: Tensor) -> Tensor:
+    return g * v if g.ndim == 2 else (g @ v[:, :, None])[:, :, 0]
 
 
 def _checked_drift(model: BoundModel, t: Tensor, y: Tensor) -> Tensor:

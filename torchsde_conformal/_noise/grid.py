@@ -9,6 +9,7 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number, rounding_of
+from .._dynamo import outside_dynamo
 from .cell_grid import Grid
 from .increments import Cells, Increments
 from .splitmix import draw_seed, stream_seeds
@@ -42,6 +43,7 @@ class BrownianOnGrid(torchsde.BaseBrownian):
         device = torch.empty(0, device=device).device
         self._seeds = stream_seeds(self._seed, (batch, channels), self._first_path, device)
 
+    @outside_dynamo
     def __call__(
         self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False
     ) -> Tensor | tuple[Tensor, Tensor]:

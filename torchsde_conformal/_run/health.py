@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._model.bound import UNREACHABLE_CONTROL, BoundModel
+from .._model.bound import UNREACHABLE_CONTROL
 from .._model.transforms import all_values, is_transformed, untransformed
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, State
@@ -22,44 +23,49 @@ _STEPS_BETWEEN_CHECKS = 512
 class Refuted(Exception):
     """The run's own states have shown that a recognised model has another structure."""
 
-    def __init__(self, revised: BoundModel) -> None:
-        self.revised = revised
+    def __init__(self, evidence: Any) -> None:
+        self.evidence = evidence
 
 
 class Monitor:
     def __init__(
-        self, integrator: Integrator, timeline: Timeline, steps: range, start: State
+        self,
+        integrator: Integrator,
+        timeline: Timeline,
+        steps: range,
+        start: State,
+        replay: Callable[[State, int, int], State] | None,
     ) -> None:
+        """`replay` goes from a state and its step to a later step, to find when a path was lost."""
         self.integrator, self.timeline, self.steps = integrator, timeline, steps
-        self.start, self.checked = start, steps.start
+        self.start, self.checked, self.replay = start, steps.start, replay
         self.last_good = steps.start, start
-        self.failed_by: int | None = None
+        self.first_loss: str | None = None
 
     def watch(self, done: int, state: State) -> None:
         if done - self.checked < _STEPS_BETWEEN_CHECKS and done != self.steps.stop:
             return
-        self.checked, hypothesis = done, self.integrator.model.hypothesis
-        if hypothesis is not None and (revised := hypothesis.revised(state.evidence)) is not None:
-            raise Refuted(revised)
+        self.checked = done
+        self._weigh_evidence(state)
         if state.cost is not None and _count(state.fault == UNREACHABLE):
             raise ValueError(UNREACHABLE_CONTROL)
-        if self.failed_by is None:
+        if self.first_loss is None:
             if _lost_paths(state):
-                self.failed_by = done
+                self.first_loss = self._failure_time(done)
             else:
                 self.last_good = done, state
 
-    def report(self, end: State, replay: Callable[[State, int, int], State] | None) -> None:
-        """Say all that went wrong in one warning. `replay` helps to find when."""
+    def report(self, end: State) -> None:
+        """Say all that went wrong in one warning."""
         scheme, paths, findings = self.integrator.scheme, len(end.q), []
-        if self.failed_by is not None:
+        if self.first_loss is not None:
             spoilt = (
                 ", but the gradient of anything that the paths share will be NaN, even if the "
                 "loss leaves those out"
             )
             findings.append(
                 f"{_lost_paths(end)} of {paths} paths stopped being finite, the first "
-                f"{self._failure_time(self.failed_by, replay)}; the other paths' values are "
+                f"{self.first_loss}; the other paths' values are "
                 f"unaffected{spoilt}"
             )
         if end.fault is not None and _count(end.fault != 0):
@@ -85,9 +91,14 @@ class Monitor:
                 StabilityWarning,
             )
 
+    def _weigh_evidence(self, state: State) -> None:
+        hypothesis = self.integrator.model.hypothesis
+        if hypothesis is not None and hypothesis.refutes(state.evidence):
+            raise Refuted(state.evidence)
+
     @torch.no_grad()
-    def _failure_time(self, bad: int, replay: Callable[[State, int, int], State] | None) -> str:
-        good, state = self.last_good
+    def _failure_time(self, bad: int) -> str:
+        (good, state), replay = self.last_good, self.replay
         if replay is None or is_transformed():
             return f"before t={self.timeline.time_at(bad):.6g}"
         while bad - good > 1:
@@ -97,6 +108,7 @@ class Monitor:
                 bad = middle
             else:
                 good, state = middle, reached
+                self._weigh_evidence(state)  # a wrong structure may be what loses the path
         return f"at t={self.timeline.time_at(bad):.6g}"
 
 

@@ -55,13 +55,8 @@ class Run:
         options: Options,
         observer: Observer | None = None,
     ) -> None:
-        self.scheme, self.timeline, self.options, self.observer = (
-            scheme,
-            timeline,
-            options,
-            observer,
-        )
-        self._is_training = torch.is_grad_enabled()
+        self.scheme, self.timeline, self.options = scheme, timeline, options
+        self.observer, self._is_training = observer, torch.is_grad_enabled()
         self._assemble(model, y0, brownian)
 
     @property
@@ -76,15 +71,17 @@ class Run:
         steps = range(first, stops[-1])
         while True:
             state = self.start(y, first)
-            monitor = Monitor(self.integrator, self.timeline, steps, state)
+            replay = self._carry if self.options.check else None
+            monitor = Monitor(self.integrator, self.timeline, steps, state, replay)
             try:
                 with self._progress(len(steps), monitor.watch) as watch:
                     end, outputs = self._advance(state, first, stops, watch)
             except Refuted as refutation:
                 with torch.set_grad_enabled(self._is_training):
-                    self._assemble(refutation.revised, y, self._source)
+                    revised = self.model.hypothesis.revised(refutation.evidence)  # type: ignore[union-attr]
+                    self._assemble(revised, y, self._source)
                 continue
-            monitor.report(end, self._carry if self.options.check else None)
+            monitor.report(end)
             return outputs, self.integrator.output(end)
 
     def replay(self, y: Tensor, first: int, stops: Sequence[int]) -> Tensor:

@@ -72,9 +72,10 @@ class Weigher:
 
     def _key(self, h: float) -> Any:
         integrator, model = self.integrator, self.integrator.model
-        if self.coefficients.fingerprint is None or integrator.system is systems.Inverted:
+        reads_model = model.hypothesis is not None or integrator.system is systems.Inverted
+        if reads_model or self.coefficients.fingerprint is None:
             return None
-        additions = model.has_additions, model.control is None, model.hypothesis is None
+        additions = model.has_additions, model.control is None
         method = integrator.scheme.name, integrator.system, additions
         return method, self.coefficients.fingerprint, h, self.q.dtype, self.q.device
 

@@ -131,6 +131,8 @@ class _Theirs(NamedTuple):
                 y, carried = solver.step(times[index], times[index + 1], y, carried)
                 if first + index + 1 in wanted:
                     kept.append(y)
+            if (hypothesis := self.model.hypothesis) is not None:
+                hypothesis.check_noise(self.model.time_like.new_tensor(float(times[-1])), y)
         outputs = torch.stack(kept)
         return Steps(outputs if self.observer is None else self.observer(outputs), y, (*carried,))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._arguments import positive_number, rounding_of
 from .._dynamo import outside_dynamo
+from .._model.bound import BoundModel
 from .._model.modes import solver_modes
 from .._model.transforms import is_transformed
 from .._noise.splitmix import draw_seed
@@ -46,7 +47,7 @@ class LangevinSolver(BaseSDESolver):
         """One step on the Brownian motion `bm`."""
         start, end = float(t0), float(t1)
         with solver_modes(y0.device):
-            run = self._run(y0, Timeline([start, end], [1], end - start), self.bm)
+            run = self._run(self.sde.model, y0, Timeline([start, end], [1], end - start), self.bm)
             return run.solve(y0, 0, [1])[1], ()
 
     @outside_dynamo
@@ -74,23 +75,29 @@ class LangevinSolver(BaseSDESolver):
         if len(self.sde.ts) == 1 or len(y0) == 0:
             return y0.expand(len(self.sde.ts), -1, -1).clone()
         with solver_modes(y0.device):
-            run, stops = self._adaptive_run(y0) if self.adaptive else self._fixed_run(y0)
-            if adjoint is None:
-                ys = run.solve(y0, 0, stops)[0]
-            else:
-                chosen = None if any(x is EVERY_TENSOR for x in adjoint) else adjoint
-                ys = solve_with_checkpoints(run, y0, stops, chosen)
+            ys = self._outputs(self.sde.model, y0, adjoint)
             if self.sde.options.check:
                 watch_gradients(ys, [y0], self.scheme.name)
             return ys
 
-    def _fixed_run(self, y0: Tensor) -> tuple[Run, list[int]]:
+    def _outputs(self, model: BoundModel, y0: Tensor, adjoint: list[Tensor] | None) -> Tensor:
+        run, stops = (self._adaptive_run if self.adaptive else self._fixed_run)(model, y0)
+        if adjoint is None:
+            ys = run.solve(y0, 0, stops)[0]
+        else:
+            chosen = None if any(x is EVERY_TENSOR for x in adjoint) else adjoint
+            ys = solve_with_checkpoints(run, y0, stops, chosen)
+        # Steps that were chosen for a refuted model do not meet the tolerances.
+        is_stale = self.adaptive and run.model is not model
+        return self._outputs(run.model, y0, adjoint) if is_stale else ys
+
+    def _fixed_run(self, model: BoundModel, y0: Tensor) -> tuple[Run, list[int]]:
         """The run, and the step at each output time."""
         timeline = self._timeline(y0, self.dt)
-        return self._run(y0, timeline, self.bm), timeline.steps_at_knots
+        return self._run(model, y0, timeline, self.bm), timeline.steps_at_knots
 
-    def _adaptive_run(self, y0: Tensor) -> tuple[Run, list[int]]:
-        ts, model, bm = self.sde.ts, self.sde.model, self.bm
+    def _adaptive_run(self, model: BoundModel, y0: Tensor) -> tuple[Run, list[int]]:
+        ts, bm = self.sde.ts, self.bm
         dt_max = longest_safe_step(self.scheme, model, ts[0], ts[-1])
         if bm is None:
             bm = torchsde.BrownianInterval(
@@ -102,7 +109,7 @@ class LangevinSolver(BaseSDESolver):
                 entropy=draw_seed(),
                 levy_area_approximation="space-time" if self.scheme.needs_area else "none",
             )
-        run = self._run(y0, self._timeline(y0, min(self.dt, dt_max)), bm)
+        run = self._run(model, y0, self._timeline(y0, min(self.dt, dt_max)), bm)
         brownian = Brownian(bm, brownian_domain(bm))
         limits = {"dt_min": self.dt_min, "dt_max": dt_max, "rtol": self.rtol, "atol": self.atol}
         timeline = adaptive_timeline(run, brownian, y0, self.dt, **limits)
@@ -114,9 +121,9 @@ class LangevinSolver(BaseSDESolver):
         counts = count_steps(ts, dt, rounding, self.dt_rounding)
         return Timeline(ts, counts, dt, torch.finfo(y0.dtype).eps, rounding)
 
-    def _run(self, y0: Tensor, timeline: Timeline, bm: Any) -> Run:
+    def _run(self, model: BoundModel, y0: Tensor, timeline: Timeline, bm: Any) -> Run:
         brownian = None if bm is None else Brownian(bm, brownian_domain(bm))
-        return Run(self.sde.model, self.scheme, y0, timeline, brownian, self.sde.options)
+        return Run(model, self.scheme, y0, timeline, brownian, self.sde.options)
 
 
 def _solver_for(scheme: Scheme) -> type[LangevinSolver]:

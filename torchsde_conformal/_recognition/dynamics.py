@@ -1,0 +1,180 @@
+"""The drift and the noise of a torchsde model, in whichever way it spells them."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks.effects import RandomState
+from .._checks.points import direction
+from .._model.bound import Shard
+from .._model.calls import called
+from .._model.langevin import bind_langevin
+from .._model.modes import in_callers_modes
+from .._model.sde import LangevinSDE
+
+_RENAMED = {
+    "f": "drift",
+    "g": "diffusion",
+    "h": "prior_drift",
+    "f_and_g": "drift_and_diffusion",
+    "f_and_g_prod": "drift_and_diffusion_prod",
+}
+_TYPES = {
+    "noise_type": ("diagonal", "scalar", "additive", "general"),
+    "sde_type": ("ito", "stratonovich"),
+}
+
+
+class Dynamics:
+    """Where a model has several spellings, it takes the one that torchsde's `euler` would."""
+
+    def __init__(
+        self,
+        sde: Any,
+        t: Tensor,
+        y: Tensor,
+        names: Mapping[str, str] | None,
+        logqp: bool,
+        channels: int | None,
+        shard: Shard | None,
+    ) -> None:
+        _check_types(sde)
+        self.sde, self.is_diagonal, self.logqp = sde, sde.noise_type == "diagonal", logqp
+        self.sources = _spelling(sde, names or {}, logqp)
+        self._functions = {k: in_callers_modes(x, y.device) for k, x in self.sources.items()}
+        self.width, self._like = y.shape[1], y.new_empty(0)
+        self.channels = self._count_channels(t, y, channels)
+        for name, function in self._functions.items() if shard is not None else ():
+            noise = [y.new_zeros(len(y), self.channels)] * name.endswith("prod")
+            self._functions[name] = shard.restricted(function, (t, y, *noise))  # type: ignore[union-attr]
+
+    @property
+    def drift_source(self) -> Callable[..., Any]:
+        return next(x for name, x in self.sources.items() if name.startswith("f"))
+
+    @property
+    def has_matrix(self) -> bool:
+        return not self.is_diagonal and not any(name.endswith("prod") for name in self.sources)
+
+    @contextlib.contextmanager
+    def repeating(self, random: RandomState) -> Iterator[None]:
+        """Give every call the same random numbers, so that two can be compared."""
+        functions = self._functions
+        self._functions = {name: random.before_each_call(x) for name, x in functions.items()}
+        try:
+            yield
+        finally:
+            self._functions = functions
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        if "f" in self.sources:
+            return self._shaped("f", self._call("f", t, y), y)
+        if "f_and_g" in self.sources:
+            return self._shaped("f", self._call("f_and_g", t, y)[0], y)
+        silence = y.new_zeros(len(y), self.channels)
+        return self._shaped("f", self._call("f_and_g_prod", t, y, silence)[0], y)
+
+    def h(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._shaped("h", self._call("h", t, y), y)
+
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        v = v.to(y.dtype).expand(len(y), -1)
+        if "g_prod" in self.sources:
+            return self._shaped("g_prod", self._call("g_prod", t, y, v), y)
+        if "f_and_g_prod" in self.sources:
+            return self._shaped("g_prod", self._call("f_and_g_prod", t, y, v)[1], y)
+        g = self._own_g(t, y)
+        return g * v[:, : self.width] if self.is_diagonal else (g * v[:, None]).sum(-1)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        """As a matrix for each path."""
+        if self.has_matrix:
+            return self._own_g(t, y)
+        units = torch.eye(self.channels, dtype=y.dtype, device=y.device)
+        return torch.stack([self.g_prod(t, y, unit[None]) for unit in units], dim=-1)
+
+    def sample_kick(self, t: Tensor, y: Tensor) -> Tensor:
+        """`g_prod` of `sample_noise`, which is generic enough to show any change in `g`."""
+        if self.is_diagonal and not self.sources.keys().isdisjoint(("g", "f_and_g")):
+            return self._own_g(t, y)
+        return self.g_prod(t, y, self.sample_noise)
+
+    @cached_property
+    def sample_noise(self) -> Tensor:
+        ones = self._like.new_ones(1, self.channels)
+        return ones if self.is_diagonal else direction(ones, seed=0)
+
+    def _own_g(self, t: Tensor, y: Tensor) -> Tensor:
+        g = self._call("g", t, y) if "g" in self.sources else self._call("f_and_g", t, y)[1]
+        return self._shaped("g", g, y, () if self.is_diagonal else (self.channels,))
+
+    def _call(self, name: str, *args: Tensor) -> Any:
+        label = "f" if name.startswith("f") else name
+        return called(label, self._functions[name], None, *(x.clone() for x in args))
+
+    def _shaped(self, name: str, value: Any, y: Tensor, more: tuple[int, ...] = ()) -> Tensor:
+        if not isinstance(value, Tensor) or value.shape != (*y.shape, *more):
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(type(value))
+            raise ValueError(
+                f"`{name}` must return a tensor of shape {(*y.shape, *more)} for a state of shape "
+                f"{tuple(y.shape)} and {self.sde.noise_type} noise, got {got}."
+            )
+        # A copy, in case the function fills the same buffer at its next call.
+        return value.to(y.dtype, copy=True)
+
+    def _count_channels(self, t: Tensor, y: Tensor, given: int | None) -> int:
+        if self.is_diagonal:  # with `logqp`, torchsde gives the cost's column a channel too
+            return self.width + (self.logqp and given != self.width)
+        if self.sde.noise_type == "scalar":
+            return 1
+        if self.has_matrix:
+            g = self._call("g", t, y) if "g" in self.sources else self._call("f_and_g", t, y)[1]
+            return g.shape[-1] if isinstance(g, Tensor) and g.ndim else 1
+        if given is not None:
+            return given
+        if isinstance(self.sde, LangevinSDE) and type(self.sde).g is LangevinSDE.g:
+            return bind_langevin(self.sde, y, t, t0=float(t)).channels.count
+        if hasattr(self.sde, "g") or hasattr(self.sde, "f_and_g"):
+            g = self.sde.g(t, y) if hasattr(self.sde, "g") else self.sde.f_and_g(t, y)[1]
+            return g.shape[-1]
+        raise ValueError(
+            f"The number of noise channels cannot be told from {list(self.sources)} with "
+            f"{self.sde.noise_type} noise. Pass a `bm`, or give the model a `g`."
+        )
+
+
+def _check_types(sde: Any) -> None:
+    for name, choices in _TYPES.items():
+        if not hasattr(sde, name):
+            raise TypeError(
+                f"`sde` must be a LangevinSDE or a torchsde model, got a {type(sde).__name__} "
+                f"with no `{name}`. Give it one of {choices}."
+            )
+        if getattr(sde, name) not in choices:
+            raise ValueError(f"`sde.{name}` must be one of {choices}, got {getattr(sde, name)!r}.")
+
+
+def _spelling(sde: Any, names: Mapping[str, str], logqp: bool) -> dict[str, Any]:
+    wanted = {name: names.get(key, name) for name, key in _RENAMED.items()} | {"g_prod": "g_prod"}
+    for name, key in _RENAMED.items():
+        if key in names and not hasattr(sde, names[key]):
+            raise ValueError(
+                f"`names[{key!r}]` is {wanted[name]!r}, but the model has no such method."
+            )
+    if (
+        isinstance(sde, LangevinSDE)
+        and "diffusion" in names
+        and type(sde).g_prod is LangevinSDE.g_prod
+    ):
+        del wanted["g_prod"]
+    found = {name: getattr(sde, own) for name, own in wanted.items() if hasattr(sde, own)}
+    choices = [("f_and_g_prod",), ("f", "g_prod"), ("f_and_g",), ("f", "g")]
+    for choice in [("f", "g", "h")] if logqp else choices:
+        if found.keys() >= set(choice):
+            return {name: found[name] for name in choice}
+    needed = "`f`, `g` and `h` for `logqp=True`" if logqp else "a drift and a noise, as `f` and `g`"
+    raise ValueError(f"`sde` must have {needed}, got a model with {list(found)}.")

@@ -1,0 +1,201 @@
+"""From a structure to a bound model, and from a refuted model to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks.effects import RandomState
+from .._model.bound import UNREACHABLE_CONTROL, BoundModel, Channels, Shard
+from .._model.coefficients import EXACT, converted
+from .._model.course import Coefficients
+from .._model.field import Field
+from .._model.linear import Linear
+from .._model.modes import graphs_at_hand, solver_modes
+from .._model.schedule import Schedule
+from .._model.transforms import holds_everywhere, is_transformed, untransformed
+from . import refusals
+from .audit import Audit, Evidence
+from .dynamics import Dynamics
+from .readers import steady_friction
+from .structure import Coefficient, Doubts, Structure, check_noise_is_additive, find_structure
+
+
+@dataclass(frozen=True)
+class _Question:
+    dynamics: Dynamics
+    times: tuple[Tensor, Tensor]
+    y0: Tensor
+    scalar_friction: bool
+
+
+def recognise(
+    sde: Any,
+    y0: Tensor,
+    span: tuple[float, float],
+    time_like: Tensor,
+    *,
+    scalar_friction: bool,
+    shard: Shard | None,
+    logqp: bool,
+    names: Mapping[str, str] | None,
+    channels: int | None,
+) -> BoundModel:
+    with untransformed(), torch.inference_mode(False):
+        time_like, y = time_like.new_empty(0), y0.detach().clone()
+        start, later = (time_like.new_tensor(span[0] + x * (span[1] - span[0])) for x in (0, 0.618))
+    with untransformed(), graphs_at_hand(saved=False):
+        dynamics = Dynamics(sde, start, y, names, logqp, channels, shard)
+        y = y if shard is None else y[shard.rows]
+    with solver_modes(y.device):
+        return _bound(_Question(dynamics, (start, later), y, scalar_friction), Doubts())
+
+
+@dataclass(frozen=True)
+class Recognised(Audit):
+    question: _Question
+    structure: Structure
+    doubts: Doubts
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.dynamics.f(t, y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.dynamics.g(t, y)
+
+    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.dynamics.g_prod(t, y, v)
+
+    def check_noise(self, t: Tensor, y: Tensor) -> None:
+        check_noise_is_additive(self.dynamics, t, y.detach(), self.question.y0)
+
+    def refutes(self, evidence: Evidence) -> bool:
+        drift, noise, control = self.verdict(evidence)
+        if not (drift or noise) and control - set(self.model.layout.momenta):
+            raise ValueError(UNREACHABLE_CONTROL)
+        return bool(drift or noise)
+
+    def revised(self, evidence: Evidence) -> BoundModel:
+        drift, noise, _ = self.verdict(evidence)
+        layout, doubts = self.model.layout, self.doubts
+        positions, momenta, integrals = map(
+            set, (layout.positions, layout.momenta, layout.integrals)
+        )
+        general, barred = set(doubts.general), {*doubts.barred, *(drift | noise) & integrals}
+        if self.structure.is_remembered and (drift | noise) - momenta:
+            return _bound(self.question, doubts._replace(forgets=True))
+        if noise & positions:
+            raise refusals.noise_on_position(min(noise & positions))
+        if noise & momenta and "sigma" in general:
+            raise refusals.noise_depends_on_state(min(noise & momenta))
+        if noise & momenta:
+            general.add("sigma")
+        if drift & positions:
+            barred |= drift & positions if "position_rate" in general else set()
+            general.add("position_rate")
+        needs_remainder = doubts.needs_remainder
+        if drift & momenta and self.model.extra_force is not None:
+            barred |= integrals
+        elif drift & momenta:
+            needs_remainder = "friction" in general
+            general.add("friction")
+        revised = Doubts(frozenset(general), needs_remainder, frozenset(barred), doubts.forgets)
+        return _bound(self.question, revised)
+
+
+def _bound(question: _Question, doubts: Doubts) -> BoundModel:
+    dynamics, random = question.dynamics, RandomState(question.y0.device)
+    with untransformed(), graphs_at_hand(saved=False), dynamics.repeating(random):
+        structure = find_structure(dynamics, question.times, question.y0, doubts)
+    with graphs_at_hand(saved=False), dynamics.repeating(random):
+        t, y = question.times[1], structure.probes.first
+        trains_drift, trains_noise = (
+            is_transformed() or (torch.is_grad_enabled() and function(t, y).requires_grad)
+            for function in (dynamics.f, dynamics.sample_kick)
+        )
+        given = _coefficients(question, structure, trains_drift, trains_noise)
+    random.restore()
+
+    layout, d = structure.layout, structure.layout.dimension
+    is_dense = structure.coefficients["sigma"].form.is_dense  # type: ignore[union-attr]
+    own = list(structure.channels)
+    own += [] if is_dense else own[:1] * (d - len(own))  # for the padding, whose sigma is zero
+    used = own + (sorted(set(range(dynamics.channels)) - set(own)) if trains_noise else [])
+    streams = None if used == list(range(dynamics.channels)) else range(len(used))
+    friction = given["friction"]
+    has_remainder = structure.coefficients["friction"].form is None
+    if question.scalar_friction and not _is_scalar(structure.coefficients["friction"], friction):
+        has_remainder = True
+        friction = given["friction"] = _scalar_part(
+            friction, float(question.times[0]), len(layout.momenta)
+        )
+
+    def rates(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+        return dynamics.f(t, layout.join(q, p))
+
+    def force(t: Tensor, q: Tensor) -> Tensor:
+        return layout.p_of(rates(t, q, torch.zeros_like(q))) if structure.has_force else 0 * q
+
+    damping: Any = converted(friction, y) if has_remainder else None
+
+    def remainder(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+        return layout.p_of(rates(t, q, p)) - force(t, q) + damping(p)
+
+    def integrand(t: Tensor, q: Tensor, p: Tensor) -> Any:
+        return layout.z_of(rates(t, q, p)).contiguous()  # type: ignore[union-attr]
+
+    def control(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
+        return layout.p_of(rates(t, q, p) - dynamics.h(t, layout.join(q, p)))
+
+    model = BoundModel(
+        dynamics.sde,
+        layout,
+        Coefficients(given, d),
+        Field(force, False, True, (d,), dynamics.drift_source, label="f"),
+        Channels(dynamics.channels, None if streams is None else used, streams),
+        question.times[0].new_empty(0),
+        extra_force=remainder if has_remainder else None,
+        integrand=integrand if layout.integrals else None,
+        control=control if dynamics.logqp else None,
+    )
+    audit = dynamics, model, own, structure.sizes, trains_drift, trains_noise
+    return replace(model, hypothesis=Recognised(*audit, question, structure, doubts))
+
+
+def _coefficients(
+    question: _Question, structure: Structure, trains_drift: bool, trains_noise: bool
+) -> dict[str, Linear | Schedule]:
+    (start, later), y = question.times, structure.probes.first
+    given: dict[str, Linear | Schedule] = {}
+    for name, (reader, form) in structure.coefficients.items():
+        is_trained = trains_noise if name == "sigma" else trains_drift
+        if form is None:
+            scale = steady_friction(reader, start, y).scale
+            is_shared = not is_trained and holds_everywhere(scale == scale[:1])
+            given[name] = converted(Linear(scale[:1] if is_shared else scale), EXACT)
+            continue
+        if is_trained:  # equal values may still be different parameters
+            stays_scalar = form.is_scalar and name == "friction" and question.scalar_friction
+            form = form._replace(is_shared=form.takes_one_row, is_scalar=stays_scalar)
+        if name == "sigma" and reader.real < reader.inputs:
+            form = form._replace(is_scalar=False)
+
+        def read(t: Tensor, reader: Any = reader, form: Any = form) -> Linear:
+            return converted(reader.read(t, y, form), EXACT)
+
+        size = (y.shape[1] if form.takes_one_row else y.numel()) * reader.inputs**form.is_dense
+        schedule = Schedule(read, later.new_empty(0), structure.layout.dimension, None, size)
+        given[name] = schedule if form.varies else read(later)
+    return given
+
+
+def _is_scalar(coefficient: Coefficient, friction: Linear | Schedule) -> bool:
+    return coefficient.form.is_scalar if coefficient.form else friction.is_scalar  # type: ignore[union-attr]
+
+
+def _scalar_part(friction: Linear | Schedule, t: float, real: int) -> Linear:
+    scale, matrix = friction.at(t) if isinstance(friction, Schedule) else friction
+    diagonal = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
+    return Linear(diagonal[:, :real].mean(-1, keepdim=True))
