@@ -1,5 +1,6 @@
 """Conformal symplectic Langevin integrators for torchsde. Importing this registers them."""
 
+from ._explaining import explain
 from ._model.coefficients import PerSample
 from ._model.sde import LangevinSDE
 from ._noise.grid import GridBrownian
@@ -22,6 +23,7 @@ __all__ = [
     "conformal_defect",
     "ergodic_average",
     "expectation",
+    "explain",
     "linear_moments",
 ]
 

@@ -1,0 +1,150 @@
+"""What a run would do, and why it is no better."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._arguments import finite_number
+from ._binding import bind
+from ._checks.effects import RandomState
+from ._checks.symmetry import is_gradient
+from ._dynamo import outside_dynamo
+from ._model.bound import BoundModel
+from ._model.layout import Columns
+from ._model.linear import Linear
+from ._model.modes import solver_modes
+from ._run.limits import longest_safe_step
+from ._run.options import parse_options
+from ._run.run import Run
+from ._run.timeline import Timeline
+from ._schemes import SCHEMES
+from ._schemes.scheme import Scheme
+
+_STEP = 2.0**-10
+_LISTED_COLUMNS = 6
+_NAMES = {
+    "position_rate": "rate of the positions",
+    "sigma": "noise",
+    "inverse_mass": "inverse mass",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """Print it for the structure that was found, and the reason for each loss of order or speed.
+
+    Attributes:
+        weak_order: Of the positions and momenta, for a smooth model.
+        is_conformal: Whether each step shrinks phase area at exactly the equation's rate.
+        backend: `"eager"`, `"native"` or `"inductor"`.
+    """
+
+    weak_order: int
+    is_conformal: bool
+    backend: str
+    _lines: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines)
+
+
+@outside_dynamo
+def explain(
+    sde: Any, y0: Tensor, *, method: str = "conformal4", t0: float = 0.0, compile: bool = False
+) -> Explanation:
+    """Say what `sdeint` would do, without solving. It raises what `sdeint` would raise at once.
+
+    Args:
+        sde: A `LangevinSDE`, or a plain torchsde model.
+        y0: The states `(batch, width)` at the start.
+        method: One of ours.
+        t0: The time of the start.
+        compile: As in `options`. The kernel is built, so that a later run finds it ready.
+    """
+    if method not in SCHEMES:
+        raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")
+    scheme, start = SCHEMES[method], finite_number("t0", t0)
+    options = parse_options({"compile": compile}, method)
+    model = bind(sde, y0, (start, start + 1), scalar_friction=scheme.damping_limits is not None)
+    random = RandomState(y0.device)
+    with solver_modes(y0.device):
+        h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
+        run = Run(model, scheme, y0, Timeline([start, start + 2 * h], [2], h), None, options)
+        choice = run.choice_at_start(y0)
+        obstacles = _obstacles_to_geometry(model, scheme, start, y0)
+    random.restore()
+
+    order = 2 if model.extra_force is not None else int(scheme.weak_order)
+    lines = [
+        f"{method}: weak order {order}, {'not ' * bool(obstacles)}conformal, "
+        f"{choice.backend.name} back end",
+        *(f"  {line}" for line in _structure(model, start)),
+    ]
+    if order < scheme.weak_order:
+        lines.append(f"The order is 2 and not {scheme.weak_order:g}: {_why_extra(model, scheme)}")
+    if model.layout.integrals and scheme.weak_order > 2 and order > 2:
+        limit = "2 if it depends on a velocity" if scheme.noise_intervals == 2 else "2"
+        lines.append(f"An integral has order {limit}.")
+    lines += [f"It is not conformal: {obstacle}." for obstacle in obstacles]
+    lines += [f"It is not {name}: {reason}." for name, reason in choice.passed_over.items()]
+    if not compile:
+        lines.append('For speed, pass options={"compile": True}.')
+    return Explanation(order, not obstacles, choice.backend.name, lines)
+
+
+def _structure(model: BoundModel, t0: float) -> list[str]:
+    layout, given = model.layout, model.coefficients.given_at(t0)
+    roles = {
+        "positions": layout.positions,
+        "velocities" if model.hypothesis else "momenta": layout.momenta[: len(layout.positions)],
+        "auxiliary variables": layout.momenta[len(layout.positions) :],
+        "integrals": layout.integrals,
+    }
+    lines = [f"{role}: {_listed(columns)}" for role, columns in roles.items() if len(columns)]
+    for name, value in given.items():
+        varies = ", changing in time" if name in model.coefficients.schedules else ""
+        lines.append(f"{_NAMES.get(name, name)}: {_described(value)}{varies}")
+    return lines + ["an extra force"] * (model.extra_force is not None)
+
+
+def _listed(columns: Columns) -> str:
+    shown = ", ".join(map(str, columns[:_LISTED_COLUMNS]))
+    more = f" and {len(columns) - _LISTED_COLUMNS} more" * (len(columns) > _LISTED_COLUMNS)
+    return f"column{'s' * (len(columns) > 1)} {shown}{more}"
+
+
+def _described(value: Linear) -> str:
+    if value.matrix is not None:
+        return f"a {' by '.join(map(str, value.matrix.shape[-2:]))} matrix"
+    low, high = (f"{x:.6g}" for x in value.scale.detach().aminmax())
+    return low if low == high else f"from {low} to {high}"
+
+
+def _why_extra(model: BoundModel, scheme: Scheme) -> str:
+    if model.hypothesis is None:
+        return "move what you can of `extra_force` into the potential and the friction."
+    fix = "A drift that is a force of the time and positions plus a linear friction has full order"
+    if scheme.damping_limits is not None:
+        return f"part of the drift is an extra force. {fix}, which must be scalar here."
+    return f"part of the drift is not linear in the velocities, and is an extra force. {fix}."
+
+
+@torch.no_grad()
+def _obstacles_to_geometry(model: BoundModel, scheme: Scheme, t0: float, y0: Tensor) -> list[str]:
+    layout, (scale, matrix) = model.layout, model.coefficients.at(t0).friction
+    rates = scale[..., None] * torch.eye(layout.dimension) if matrix is None else matrix
+    is_scalar = (matrix is None and scale.shape[-1] == 1) or torch.allclose(
+        rates, rates[:, :1, :1] * torch.eye(layout.dimension), rtol=1e-6, atol=0
+    )
+    found = {
+        f"{scheme.name} keeps the geometry only to fifth order in the step": not scheme.is_conformal,
+        "the extra force depends on the velocity": model.extra_force is not None,
+        "some velocities have no position": len(layout.momenta) > len(layout.positions),
+        "the friction differs between coordinates": not is_scalar,
+    }
+    obstacles = [obstacle for obstacle, is_present in found.items() if is_present]
+    if not (obstacles or model.field.is_potential or is_gradient(model, t0, y0)):
+        obstacles.append("the force is not the gradient of a potential")
+    return obstacles
