@@ -1,14 +1,35 @@
 """Timing side by side, peak memory, and tables."""
 
 import concurrent.futures
+import contextlib
 import multiprocessing
+import platform
 import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+
+
+class Effort(NamedTuple):
+    is_quick: bool = False
+    output: Path = Path("results")
+
+    @property
+    def rounds(self) -> int:
+        return 3 if self.is_quick else 5
+
+
+def processor() -> str:
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        name = next(line.partition(":")[2].strip() for line in lines if "model name" in line)
+    capability = torch.backends.cpu.get_cpu_capability()
+    return f"{name}, {capability}, {torch.get_num_threads()} threads"
 
 
 def interleaved(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, np.ndarray]:

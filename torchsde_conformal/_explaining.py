@@ -127,7 +127,7 @@ def _why_extra(model: BoundModel, scheme: Scheme) -> str:
         return "move what you can of `extra_force` into the potential and the friction."
     fix = "A drift that is a force of the time and positions plus a linear friction has full order"
     if scheme.damping_limits is not None:
-        return f"part of the drift is an extra force. {fix}, which must be scalar here."
+        return f"part of the drift is an extra force. {fix}, here if that is scalar."
     return f"part of the drift is not linear in the velocities, and is an extra force. {fix}."
 
 

@@ -51,7 +51,13 @@ def test_the_cells_are_an_isometry_of_the_normals_that_go_in(cells, monkeypatch)
     modes = 2 * min(cells, 32)
     inputs = torch.eye(modes + 2 * cells)
     stream = inputs[modes:].view(2, cells, -1, 1)
-    monkeypatch.setattr(path, "normal_pair", lambda seeds, at, dtype, both: tuple(stream[:, at]))
+    monkeypatch.setattr(
+        path,
+        "normal_pair",
+        lambda seeds, first, count, dtype, both: tuple(
+            stream[:, torch.arange(first, first + count)]
+        ),
+    )
     seeds = torch.zeros(len(inputs), 1, dtype=torch.int64)
     W, H = path.ModalPath(inputs[:modes], seeds, cells, 0.25, torch.float64).increments(0, cells)
     outputs = torch.cat([2 * W, 48**0.5 * H])[..., 0]

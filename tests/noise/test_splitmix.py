@@ -45,7 +45,7 @@ def test_a_cell_follows_the_documented_recipe(seed, path, cell):
 
 def test_the_normals_are_normal_and_uncorrelated():
     seeds = stream_seeds(0, (100, 20), 0, torch.device("cpu"))
-    normals = torch.stack(normal_pair(seeds, torch.arange(100), torch.float64, both=True))
+    normals = torch.stack(normal_pair(seeds, 0, 100, torch.float64, both=True))
     assert stats.kstest(normals.flatten(), "norm").pvalue > 1e-3
     for values in (normals, (normals**2 - 1) / 2**0.5):
         for axis, length in enumerate(values.shape):

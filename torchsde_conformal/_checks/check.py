@@ -40,7 +40,7 @@ def check_field(
     """
     if q.numel() == 0:
         return
-    q, may_train = q.detach(), torch.is_grad_enabled()
+    q, may_train = q.detach().clone(), torch.is_grad_enabled()
     needs = Needs(field.name, field.is_potential, derivatives, is_training)
     memo = Memo(owner, field.function if field.source is None else field.source)
     before = RandomState(q.device)

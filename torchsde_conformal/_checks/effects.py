@@ -24,7 +24,8 @@ class RandomState:
 
     @property
     def has_changed(self) -> bool:
-        return not all(map(torch.equal, self._states, self._read()))
+        pairs = zip(self._states, self._read(), strict=True)
+        return any(old.numpy().tobytes() != new.numpy().tobytes() for old, new in pairs)
 
     def restore(self) -> None:
         torch.set_rng_state(self._states[0])

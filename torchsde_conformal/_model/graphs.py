@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import _engine_run_backward
 
 
 def run_backward(
@@ -15,7 +14,7 @@ def run_backward(
     create_graph: bool,
 ) -> tuple[Tensor | None, ...]:
     """`torch.autograd.grad`, which would take a second to import SymPy and compare two shapes."""
-    return _engine_run_backward(
+    return torch.autograd.Variable._execution_engine.run_backward(
         outputs, cotangents, True, create_graph, inputs, True, accumulate_grad=False
     )
 

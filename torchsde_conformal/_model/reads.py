@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 _EXPORTS = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "__deepcopy__"}
 _LITERALS = {"tensor", "as_tensor", "asarray", "new_tensor"}
-_READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 def tensors_in(values: Any) -> Iterator[Tensor]:
@@ -24,7 +24,7 @@ def tensors_read_by(operation: Any, args: Any) -> list[Tensor]:
     """Those whose values decide a Python result, or the shape of the result."""
     if operation is torch.ops.aten.index.Tensor:
         return [x for x in tensors_in(args[1]) if x.dtype in (torch.bool, torch.uint8)]
-    return [] if _READS.isdisjoint(operation.tags) else list(tensors_in(args))
+    return [] if READS.isdisjoint(operation.tags) else list(tensors_in(args))
 
 
 class ExportWatch(TorchFunctionMode):

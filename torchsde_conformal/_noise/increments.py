@@ -32,17 +32,16 @@ class Cells(NamedTuple):
     """Increments that are not computed yet, so that a compiled step can make its own."""
 
     seeds: Tensor
-    first: Tensor
+    first: int
     root_width: Tensor  # (cells, 1, 1), or (1, 1, 1) if they are equal
 
     @staticmethod
     def of(seeds: Tensor, first: int, width: float | np.ndarray, dtype: torch.dtype) -> "Cells":
-        roots = seeds.new_tensor(np.sqrt(width).reshape(-1, 1, 1), dtype=dtype)
-        return Cells(seeds, seeds.new_full((), first), roots)
+        roots = torch.from_numpy(np.sqrt(np.reshape(width, (-1, 1, 1))))
+        return Cells(seeds, int(first), roots.to(dtype).to(seeds.device))
 
     def realise(self, count: int, area: bool) -> Increments:
-        cells = self.first + torch.arange(count, device=self.seeds.device)
-        first, second = normal_pair(self.seeds, cells, self.root_width.dtype, both=area)
+        first, second = normal_pair(self.seeds, self.first, count, self.root_width.dtype, both=area)
         H = None if second is None else second.mul_(self.root_width / math.sqrt(12))
         return Increments(first.mul_(self.root_width), H)
 

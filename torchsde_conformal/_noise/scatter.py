@@ -19,9 +19,7 @@ def scatter(like: Tensor, seed: int) -> Tensor:
 
 
 def _numbers(count: int, seed: int) -> np.ndarray:
-    with torch._C._DisableFuncTorch(), torch._C._DisableTorchDispatch():
-        words = splitmix64(torch.tensor(seed, device="cpu"), torch.arange(count, device="cpu"))
-        return words.numpy() * 2.0**-63
+    return splitmix64(np.array([seed]), np.arange(count)) * 2.0**-63
 
 
 _kept_numbers = functools.lru_cache(64)(_numbers)

@@ -32,18 +32,17 @@ def check_model(
 
     Without `scheme`, the run is by one of torchsde's own methods.
     """
-    start = model.time_like.new_tensor(span[0])
-    later = model.time_like.new_tensor(span[0] + 0.618 * (span[1] - span[0]))
     is_implicit = scheme is not None and scheme.is_implicit
-    with graphs_at_hand(saved=False):
-        is_training = scheme is not None and (
-            is_transformed() or _has_other_gradients(model, start, y)
-        )
+    may_train = scheme is not None and torch.is_grad_enabled()
+    is_training = scheme is not None and is_transformed()
     with untransformed(), graphs_at_hand(saved=False):
+        is_training = is_training or (may_train and _has_other_gradients(model, span[0], y))
+        times = (span[0], span[0] + 0.618 * (span[1] - span[0])) if model.field.is_driven else ()
+        start, later = [model.time_like.new_tensor(t) for t in times] or [None, None]
         check_field(
             model.field,
-            (start + 0, later + 0),
-            model.layout.q_of(y.detach()).clone(),
+            (start, later),
+            model.layout.q_of(y.detach()),
             owner=model.source,
             derivatives=0 if scheme is None else scheme.derivatives,
             is_training=is_training,
@@ -52,10 +51,8 @@ def check_model(
         )
 
 
-def _has_other_gradients(model: BoundModel, t: Tensor, y: Tensor) -> bool:
+def _has_other_gradients(model: BoundModel, t: float, y: Tensor) -> bool:
     """Whether a gradient will pass through the force to something other than its own tensors."""
-    if not torch.is_grad_enabled():
-        return False
     if y.requires_grad or any(
         x.requires_grad for x in tensors_of(tuple(model.coefficients.given_at(t).values()))
     ):
@@ -63,7 +60,7 @@ def _has_other_gradients(model: BoundModel, t: Tensor, y: Tensor) -> bool:
     if model.extra_force is None:
         return False
     q, p, _ = model.layout.split(y.clone())
-    return model.extra_force(t, q, p).requires_grad
+    return model.extra_force(model.time_like.new_tensor(t), q, p).requires_grad
 
 
 def _choose_system(model: BoundModel, t0: float, options: Options) -> type[systems.System]:

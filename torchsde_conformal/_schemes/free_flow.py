@@ -29,9 +29,10 @@ class FreeFlow(NamedTuple):
     q_from_H: Linear
 
     def __call__(self, q: Tensor, p: Tensor, W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
+        # The noise is summed first, since a kernel can do that before `p` is ready.
         return (
-            q + self.inverse_mass(self.q_from_p(p) + self.q_from_W(W) + self.q_from_H(H)),
-            self.decay(p) + self.p_from_W(W) + self.p_from_H(H),
+            q + self.inverse_mass(self.q_from_p(p) + (self.q_from_W(W) + self.q_from_H(H))),
+            self.decay(p) + (self.p_from_W(W) + self.p_from_H(H)),
         )
 
 

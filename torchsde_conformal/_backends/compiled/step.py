@@ -43,12 +43,20 @@ class Signature(NamedTuple):
     backward: Backward | None
 
 
+class Outcome(NamedTuple):
+    """What a step gave, and what a fixed mixture of that has for gradients."""
+
+    values: list[Tensor]
+    gradients: list[Tensor | None]
+
+
 @dataclass(frozen=True)
 class TracedStep:
     trace: Trace
     signature: Signature
     trained: list[Tensor]  # what the model holds and needs a gradient for
     device: torch.device
+    example: tuple[State, Block, Outcome]  # the traced step itself
 
     @property
     def key(self) -> Hashable:
@@ -71,16 +79,27 @@ def generic_state(state: State, seed: int, is_tracked: bool) -> State:
 
     def moved(x: Tensor) -> Tensor:
         size = x.detach().abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)
-        shift = torch.where(size > 0, size, 1) * scatter(x, seed)
-        return x.detach().add(shift, alpha=1e-3).contiguous().requires_grad_(is_tracked)
+        moved = x.detach().addcmul(size + (size == 0), scatter(x, seed), value=1e-3)
+        return moved.contiguous().requires_grad_(is_tracked)
 
-    def copied(x: Any) -> Any:
-        return mapped(lambda x: x.detach().clone(memory_format=torch.contiguous_format), x)
+    def copied(x: Tensor, is_tracked: bool = is_tracked) -> Tensor:
+        return x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(is_tracked)
 
-    fresh = copied(state)._replace(q=moved(state.q), p=moved(state.p))
-    for x in tensors_of(differentiable_part(fresh)):
-        x.requires_grad_(is_tracked)
-    return fresh
+    fault, evidence = mapped(lambda x: copied(x, False), (state.fault, state.evidence))
+    others = mapped(copied, differentiable_part(state)._replace(q=None, p=None))  # type: ignore[arg-type]
+    return others._replace(q=moved(state.q), p=moved(state.p), fault=fault, evidence=evidence)
+
+
+def with_own_leaves(block: Block, is_tracked: bool) -> Block:
+    def leaf(x: Tensor) -> Tensor:
+        return x.detach().requires_grad_(is_tracked and x.requires_grad)
+
+    return block._replace(weights=mapped(leaf, block.weights), noise=mapped(leaf, block.noise))
+
+
+def mixture(x: Tensor, seed: int) -> Tensor:
+    """A generic cotangent."""
+    return scatter(x, seed).add_(1)
 
 
 def differentiable_part(state: State) -> State:
@@ -109,18 +128,20 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
 
     results, forward_calls, backward = tensors_of(end), len(trace.calls), None
     trained = [x for x in trace.held if x.requires_grad and is_tracked]
+    outcome = Outcome([*tensors_of(differentiable_part(end)), output], [])
     if is_tracked:
-        smooth = {id(x) for x in tensors_of(differentiable_part(end))}
-        cotangents = [x.new_ones(x.shape) if id(x) in smooth else None for x in results]
-        cotangents.append(output.new_ones(output.shape))
-        *of_state, of_output = (x if x is None else trace.declare(x) for x in cotangents)
+        cotangents = [mixture(x, seed) for seed, x in enumerate(outcome.values)]
+        *smooth, of_output = map(trace.declare, cotangents)
         groups = tensors_of(state), inputs, trained
         wanted = [x for group in groups for x in group if x.requires_grad]
         with trace.recording():
-            found = partial_gradients([*results, output], cotangents, wanted)
-        views = {x: g if g is None else trace.view(g) for x, g in zip(wanted, found, strict=True)}
-        gradients = (tuple(views.get(x) for x in group) for group in groups)
-        backward = Backward(tuple(of_state), of_output, *gradients)  # type: ignore[arg-type]
+            outcome.gradients.extend(partial_gradients(outcome.values, cotangents, wanted))
+        pairs = zip(wanted, outcome.gradients, strict=True)
+        views = {x: gradient if gradient is None else trace.view(gradient) for x, gradient in pairs}
+        supply = iter(smooth)
+        of_state = tuple(next(supply) if x.requires_grad else None for x in groups[0])
+        gradients: Any = (tuple(views.get(x) for x in group) for group in groups)
+        backward = Backward(of_state, of_output, *gradients)
 
     signature = Signature(
         state=declared[0],
@@ -133,4 +154,4 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
         forward_calls=forward_calls,
         backward=backward,
     )
-    return TracedStep(trace, signature, trained, state.q.device)
+    return TracedStep(trace, signature, trained, state.q.device, (state, block, outcome))

@@ -5,6 +5,7 @@ record is then the cache key of a kernel, and a kernel can never be stale.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._dynamo import DispatchMode
-from ..._model.reads import ExportWatch, tensors_in, tensors_read_by
+from ..._model.reads import READS, ExportWatch, tensors_in, tensors_read_by
 from ..interface import Unfit
 
 # These take only a shape, a dtype and a device from their tensor.
@@ -71,7 +72,7 @@ class Trace(DispatchMode):
         self._numbers: dict[int, int] = {}
         self._varying: set[int] = set()
         self._own: set[int] = set()
-        self._results: dict[int, Tensor] = {}
+        self._seen: dict[int, tuple[Tensor, View]] = {}  # by id
         self._obstacle: str | None = None
 
     def declare(self, x: Tensor) -> View:
@@ -105,36 +106,39 @@ class Trace(DispatchMode):
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is torch.ops.aten.lift_fresh.default:
             func = torch.ops.aten.clone.default  # so that a literal outlives a change in place
-        read: list[int] = []
-        described = self._describe(args, read)
-        keywords = self._describe(list(kwargs.items()), read) if kwargs else ()
-        if func.tags:
-            self._check(func, args, kwargs)
-        if func._schema.is_mutable:
-            self._check_mutation(func, args, kwargs)
-        result = func(*args, **kwargs)
-
-        is_varying = not self._varying.isdisjoint(read)
-        is_varying = is_varying and func.overloadpacket.__name__ not in _FACTORIES
-        views: list[View | None] = []
-        for x in result if isinstance(result, tuple | list) else (result,):
-            views.append(view := self.view(x, is_result=True) if isinstance(x, Tensor) else None)
-            if view is not None:
-                self._results[id(x)] = x
-                if is_varying and not func.is_view:
-                    self._varying.add(view.storage)
-        self.calls.append(Call(func, described, keywords, tuple(views)))
+        needs_checks, passes_values_on = _traits(func)
+        with torch._C.DisableTorchFunction():
+            read: list[int] = []
+            described = self._describe(args, read)
+            keywords = self._describe(list(kwargs.items()), read) if kwargs else ()
+            if needs_checks:
+                self._check(func, args, kwargs)
+            result = func(*args, **kwargs)
+            is_varying = passes_values_on and not self._varying.isdisjoint(read)
+            results = result if isinstance(result, tuple | list) else (result,)
+            views = tuple([self._note_result(x, is_varying) for x in results])
+        self.calls.append(Call(func, described, keywords, views))
         return result
+
+    def _note_result(self, x: Any, is_varying: bool) -> View | None:
+        if not isinstance(x, Tensor):
+            return None
+        view = self.view(x, is_result=True)
+        self._seen[id(x)] = x, view
+        if is_varying:
+            self._varying.add(view.storage)
+        return view
 
     def _describe(self, values: Sequence[Any], read: list[int]) -> tuple[Any, ...]:
         described = []
         for value in values:
             if isinstance(value, Tensor):
-                view = self.view(value)
-                read.append(view.storage)
-                if view.storage not in self._own and id(value) not in self._results:
-                    self.held[value] = view
-                value = view
+                if id(value) not in self._seen:
+                    self._seen[id(value)] = value, (view := self.view(value))
+                    if view.storage not in self._own:
+                        self.held[value] = view
+                value = self._seen[id(value)][1]
+                read.append(value.storage)
             elif isinstance(value, list | tuple):
                 value = self._describe(value, read)
             elif value != value:
@@ -147,6 +151,8 @@ class Trace(DispatchMode):
             self._note_read(x)
         if torch.Tag.nondeterministic_seeded in func.tags and _is_random(func, args, kwargs):
             self._refuse("the model draws random numbers")
+        if func._schema.is_mutable:
+            self._check_mutation(func, args, kwargs)
 
     def _check_mutation(self, func: Any, args: Any, kwargs: dict[str, Any]) -> None:
         for name, value in named_arguments(func, args, kwargs).items():
@@ -164,6 +170,14 @@ class Trace(DispatchMode):
     def _refuse(self, reason: str) -> None:
         self._obstacle = self._obstacle or reason
         raise Unfit(reason)
+
+
+@functools.cache
+def _traits(operation: Any) -> tuple[bool, bool]:
+    """Whether it may be untraceable, and whether it writes what depends on its arguments."""
+    is_suspect = not READS.isdisjoint(operation.tags) or operation._schema.is_mutable
+    is_suspect |= torch.Tag.nondeterministic_seeded in operation.tags
+    return is_suspect, not (operation.is_view or operation.overloadpacket.__name__ in _FACTORIES)
 
 
 def named_arguments(operation: Any, args: Any, keywords: Any) -> dict[str, Any]:

@@ -1,61 +1,65 @@
 """Holding a kernel against the eager step, forward and backward."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._model.partials import partial_gradients
-from ..._noise.scatter import scatter
 from ..._schemes.scheme import State
-from ..._trees import mapped, tensors_of
+from ..._trees import tensors_of
 from ..eager import Eager
 from ..interface import Backend, Block, Task, Unfit
 from .backend import Compiled
-from .step import differentiable_part, generic_state
+from .step import Outcome, differentiable_part, generic_state, mixture, with_own_leaves
 
-_PLACES = 0.0, 0.618
+_LATER = 0.618
 
 
 def verify(backend: Compiled, task: Task) -> None:
-    """Raise `Unfit` if they differ, at either of two times and states."""
-    step, state = backend.step, task.state
-    is_tracked = step.signature.backward is not None
-    eager = Eager(task.integrator, len(state.q), task.observer)
-    dtypes = {x.dtype for x in step.trace.storages if x.is_floating_point()}
-    tolerance = max(torch.finfo(dtype).eps for dtype in dtypes) ** 0.5
+    """Raise `Unfit` if they differ at the traced step, or at another time and state."""
+    step, is_tracked = backend.step, backend.step.signature.backward is not None
+    dtypes = {x.dtype for x in step.trace.storages}
+    tolerance = max(torch.finfo(x).eps for x in dtypes if x.is_floating_point) ** 0.5
 
-    def leaf(x: Tensor) -> Tensor:
-        return x.detach().requires_grad_() if is_tracked and x.requires_grad else x
-
-    for seed, place in enumerate(_PLACES, start=1):
-        state, block = generic_state(state, seed, is_tracked), task.step_at(place)
-        block = block._replace(weights=mapped(leaf, block.weights), noise=mapped(leaf, block.noise))
-        leaves = tensors_of((state, block.weights, block.noise, *step.trained))
-        wanted = [x for x in leaves if x.requires_grad and is_tracked]
-        expected, found = (_results(each, state, block, wanted) for each in (eager, backend))
-        for what, pair in zip(("step", "gradient"), zip(expected, found, strict=True), strict=True):
-            if not _agree(*pair, tolerance):
+    def hold_against(state: State, block: Block, expected: Outcome) -> None:
+        found = _outcome(backend, state, block, step.trained)
+        for what, *pair in zip(("step", "gradient"), expected, found, strict=True):
+            if not _agree(pair[0], pair[1], tolerance):
                 raise Unfit(
                     f"the kernel's {what} differs from the eager one, so the model does something "
                     "that a trace cannot see, such as keeping a state in Python"
                 )
 
+    state, block, traced = step.example
+    hold_against(state, with_own_leaves(block, is_tracked), traced)
+    state = generic_state(state, 1, is_tracked)
+    block = with_own_leaves(task.step_at(_LATER), is_tracked)
+    eager = Eager(task.integrator, len(state.q), task.observer)
+    hold_against(state, block, _outcome(eager, state, block, step.trained))
 
-def _results(
-    backend: Backend, state: State, block: Block, wanted: list[Tensor]
-) -> tuple[list[Tensor], list[Tensor]]:
+
+def _outcome(backend: Backend, state: State, block: Block, trained: list[Tensor]) -> Outcome:
     end, outputs = backend.advance(state, block)
-    values = [*tensors_of(differentiable_part(end)), outputs.to(end.q)]
-    cotangents = [1 + scatter(x, seed) for seed, x in enumerate(values)] if wanted else values
-    found = zip(partial_gradients(values, cotangents, wanted), wanted, strict=True)
-    return values, [torch.zeros_like(x) if gradient is None else gradient for gradient, x in found]
+    values = [*tensors_of(differentiable_part(end)), outputs[0]]
+    leaves = tensors_of((state, block.weights, block.noise, *trained))
+    if not (wanted := [x for x in leaves if x.requires_grad]):
+        return Outcome(values, [])
+    cotangents = [mixture(x, seed) for seed, x in enumerate(values)]
+    return Outcome(values, partial_gradients(values, cotangents, wanted))
 
 
-@torch.no_grad()
-def _agree(expected: list[Tensor], found: list[Tensor], tolerance: float) -> bool:
-    sizes = [x.nan_to_num(0, 0, 0).abs().max().item() if x.numel() else 0.0 for x in expected]
+@np.errstate(all="ignore")
+def _agree(expected: list[Any], found: list[Any], tolerance: float) -> bool:
+    def values(x: Tensor | None) -> np.ndarray:
+        return np.zeros(1) if x is None else x.detach().cpu().numpy().reshape(-1)
+
+    pairs = [(values(x), values(y)) for x, y in zip(expected, found, strict=True)]
+    sizes = [np.abs(x).max(initial=0, where=np.isfinite(x)) for x, _ in pairs]
     # A sum that cancels keeps the rounding of its terms.
     floor = tolerance**0.5 * max(sizes, default=0.0)
     return all(
-        ((x - y).abs().le(tolerance * max(size, floor)) | ~(x.isfinite() | y.isfinite())).all()
-        for x, y, size in zip(expected, found, sizes, strict=True)
+        ((np.abs(x - y) <= tolerance * max(size, floor)) | ~(np.isfinite(x) | np.isfinite(y))).all()
+        for (x, y), size in zip(pairs, sizes, strict=True)
     )

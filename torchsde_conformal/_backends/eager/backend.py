@@ -32,8 +32,8 @@ class Eager:
             range(1, block.count + 1),
             weights_by_step(block.weights),
             itertools.repeat(None) if block.times is None else block.times.unbind(),
-            W.split(parts),
-            itertools.repeat(None) if H is None else H.split(parts),
+            _in_groups(W, parts),
+            itertools.repeat(None) if H is None else _in_groups(H, parts),
             strict=False,
         )
         keep, kept = set(block.keep.tolist()), []
@@ -45,6 +45,14 @@ class Eager:
             return state, state.q[:0]
         outputs = torch.stack(kept)
         return state, outputs if self.observer is None else self.observer(outputs)
+
+
+def _in_groups(noise: Tensor, parts: int) -> tuple[Tensor, ...]:
+    return (
+        (noise,)
+        if len(noise) == parts
+        else noise.reshape(len(noise) // parts, parts, *noise.shape[1:]).unbind()
+    )
 
 
 def weights_by_step(weights: Any) -> Iterator[Any]:

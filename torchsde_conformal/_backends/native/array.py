@@ -140,6 +140,11 @@ def applied(op: str, *arrays: Array, dtype: torch.dtype | None = None) -> Array:
     return replace(pattern, nodes=pattern.graph.apply(op, dtype, *nodes), dtype=dtype)
 
 
+def apart(x: Array) -> Array:
+    """`x`, for use in a later loop than the one that computes it."""
+    return applied("apart", x)
+
+
 def where(condition: Array, chosen: Any, otherwise: Any) -> Array:
     pattern = chosen if isinstance(chosen, Array) else otherwise
     return applied("select", condition, pattern.like(chosen), pattern.like(otherwise))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .array import Array, applied, where
+from .array import Array, apart, applied, where
 
 _TAYLOR_TERMS = 20
 _SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float]]] = {
@@ -45,17 +45,17 @@ def tanh(x: Array) -> Array:
     return applied("copysign", grown / (grown + 2), x)
 
 
-def log(x: Array) -> Array:
-    """Of a positive, normal number."""
+def log(x: Array, factor: float) -> Array:
+    """`factor * log(x)`, of a positive, normal number."""
     fraction, bias, *_ = _FORMATS[x.dtype]
     kind = np.dtype(str(x.dtype).removeprefix("torch."))
     root, one = (int(np.array(value, kind).view(f"i{kind.itemsize}")) for value in (0.5**0.5, 1))
     shifted = _bits(x) + (one - root)
     mantissa = _from_bits((shifted & (2**fraction - 1)) + root, x)  # from √½ to √2
     exponent = _from_bits((shifted >> fraction) + ((bias + fraction) << fraction), x)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    ratio = apart((mantissa - 1) / (mantissa + 1))
     whole = exponent - (2.0**fraction + bias)
-    return whole * math.log(2) + (2 * ratio) * _series("atanh", ratio * ratio)
+    return whole * (factor * math.log(2)) + ratio * _series("atanh", ratio * ratio, 2 * factor)
 
 
 def cos_pi(x: Array) -> Array:
@@ -89,9 +89,9 @@ def _from_bits(bits: Array, like: Array) -> Array:
     return applied("bits", bits, dtype=like.dtype)
 
 
-def _series(name: str, x: Array) -> Array:
+def _series(name: str, x: Array, factor: float = 1.0) -> Array:
     """Even and odd terms apart, which halves the chain of operations that wait for each other."""
-    square, coefficients = x * x, _economised(name, torch.finfo(x.dtype).eps)
+    square, coefficients = x * x, [factor * c for c in _economised(name, torch.finfo(x.dtype).eps)]
     even, odd = (
         functools.reduce(lambda total, term: total * square + term, part[-2::-1], x.like(part[-1]))
         for part in (coefficients[::2], coefficients[1::2])

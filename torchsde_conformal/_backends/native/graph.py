@@ -20,6 +20,7 @@ SHARED = 2**40
 COUPLED = "the model couples the paths of the batch"
 
 _UNROLLED, _UNROLLED_TERMS, _UNROLLED_REDUCTION = 8, 4, 48
+_REORDERED_FROM = 256
 _MOST_NODES = 2**24
 _COMMUTING = {"add", "mul", "and", "or", "xor"}
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
@@ -63,6 +64,13 @@ class Access(NamedTuple):
     offsets: np.ndarray
 
 
+class Tiled(NamedTuple):
+    """The variables that a group reads at a tile's first step, and how far on at each next."""
+
+    offsets: np.ndarray
+    stride: int
+
+
 class Group(NamedTuple):
     """The nodes from `first` on. Each argument has one node for each, or a row in a reduction."""
 
@@ -71,7 +79,9 @@ class Group(NamedTuple):
     first: int
     size: int
     args: tuple[np.ndarray, ...] = ()
-    detail: Any = None  # a constant's value, or an `Access`
+    detail: Any = (
+        None  # a constant's value, an `Access`, a `Tiled`, or the variables that are assigned
+    )
 
     @property
     def is_reduction(self) -> bool:
@@ -152,6 +162,22 @@ class Graph:
             nodes = self._once(key, len(rows[0]), rows) + np.arange(len(rows[0]))
         return np.broadcast_to(nodes.reshape(distinct[0].shape[:-1]), shape[:-1])
 
+    def in_order(self, nodes: np.ndarray) -> np.ndarray:
+        """The same values, computed anew if they are a large sum or product in another order.
+
+        Their loop can then fuse with the one that reads them. The gradient of a matrix of weights
+        is such a sum, which would otherwise be stored and transposed at every step.
+        """
+        if len(nodes) < _REORDERED_FROM or nodes[0] >= SHARED:
+            return nodes
+        group = self.group_of(nodes[0])
+        rows = nodes - group.first
+        if group.op not in ("add", "mul") or group.is_reduction or (np.diff(rows) == 1).all():
+            return nodes
+        if not np.array_equal(np.sort(rows), np.arange(group.size)):
+            return nodes
+        return self._applied(group.op, group.dtype, [x[rows] for x in group.args])
+
     def per_path(self, rows: np.ndarray) -> np.ndarray:
         """The nodes that take the value of row `b` in path `b`.
 
@@ -199,6 +225,7 @@ class Graph:
             return args[0]
         if op == "select" and (condition := self._uniform_value(args[0])) is not None:
             return args[1 if condition else 2]
+        args = list(map(self.in_order, args))
         key = op, dtype, *(x.tobytes() for x in args)
         return self._once(key, len(args[0]), tuple(args)) + np.arange(len(args[0]))
 

@@ -21,7 +21,7 @@ from .passes import Pass, backward_pass, forward_pass
 # A call takes about a tenth of a second at most, so that Ctrl-C and the progress bar respond.
 _OPERATIONS_A_CALL = 2**29
 _LONGEST_BLOCK = 2**20
-# Of a tape, and of the gradients that are written for each path before they are summed.
+# Of a tape, and of the gradients that are written at each step.
 _MOST_NUMBERS = 2**24
 
 
@@ -86,13 +86,6 @@ class _Kernel:
             numbers = built.passes[0].program.taped
             numbers += sum(math.prod(x.shape) for x, is_stepwise in pairs if x and is_stepwise)
             steps = min(steps, _MOST_NUMBERS / (self.batch * numbers))
-            held = (
-                x
-                for k, x in enumerate(backward.of_held)
-                if ("of held", k) in built.passes[1].summed
-            )
-            if self.batch * sum(math.prod(x.shape) for x in held if x) > 4 * _MOST_NUMBERS:
-                raise Unfit("the paths and parameters are too many for a native backward pass")
         self.length = int(min(max(steps, 1), _LONGEST_BLOCK))
 
     def forward(
@@ -112,17 +105,16 @@ class _Kernel:
         self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
     ) -> tuple[Gradients, Gradients, Gradients]:
         backward: Any = self.signature.backward
-        summed, gradients = self.built.passes[1].summed, {}
+        machine, summed, gradients = self.built.machines[1], self.built.passes[1].summed, {}
         for kind, views in (("of input", backward.of_inputs), ("of held", backward.of_held)):
             for index, view in ((k, x) for k, x in enumerate(views) if x):
                 is_stepwise = kind == "of input" and self.signature.stepwise[index]
-                leading = [steps.count if is_stepwise else 1, self.batch][
-                    : 1 + ((kind, index) in summed)
-                ]
-                gradients[kind, index] = outputs.new_empty(*leading, *view.shape, dtype=view.dtype)
+                rows = [machine.vectors(self.batch)] if (kind, index) in summed else []
+                shape = steps.count if is_stepwise else 1, *rows, *view.shape
+                gradients[kind, index] = outputs.new_empty(shape, dtype=view.dtype)
         adjoints = [x.new_empty(x.shape) for x in state]
         ports = self._ports(1, state, steps, adjoints, outputs, tape[0])
-        self.built.machines[1].run(ports | gradients, self.batch, steps.count, steps.keep)
+        machine.run(ports | gradients, self.batch, steps.count, steps.keep)
 
         # NumPy adds in one order, whatever the number of threads.
         gradients |= {

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from ..._noise.increments import Cells, Increments
-from ..._noise.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER
-from .array import Array, applied
+from ..._noise.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER, signed
+from .array import Array, apart, applied
 from .codegen.machine import Machine
 from .elementary import cos_pi, log
 from .graph import Pace, Port
 from .program import Program, Section
+
+_STREAMS_A_TILE = 16
 
 
 def increments(
@@ -25,23 +27,28 @@ def increments(
     seeds = program.load(Port(("seeds", 0), torch.int64), size, axis=0)
     first = program.shared(Port(("first cell", 0), torch.int64), ())
     roots = program.shared(Port(("root width", 0), dtype, Pace.EACH_STEP), (parts, 1, 1))
-    counter = (first + program.step_number() * parts) * 2
-    offsets = seeds.like([[[2 * part + 1]] for part in range(parts)])
-    position = seeds + (counter + offsets) * GAMMA
+    program.tile = max(1, _STREAMS_A_TILE // (parts * size[1]))
+    words = range(1, 2 * program.tile * parts, 2)
+    offsets = seeds.like(np.reshape([signed(k * GAMMA) for k in words], (-1, parts, 1, 1)).tolist())
+    position = (seeds + offsets) + (first + program.step_number() * parts) * signed(2 * GAMMA)
 
-    uniform = applied("from_unsigned", _mixed(position) >> 11, dtype=torch.float64).to(dtype)
-    radius = applied("sqrt", -2 * log((uniform + 0.5) * 2.0**-53)) * roots
+    # Short loops keep their constants in registers, and the processor overlaps their rounds.
+    uniform = apart(_uniform(_mixed(position)).to(dtype))
+    radius = applied("sqrt", apart(log(uniform, factor=-2)))
     angle = _mixed(position + GAMMA)
-    W = radius * cos_pi(_signed_fraction(angle, dtype))
-    if not area:
-        return [W]
-    return [W, radius * (1 / math.sqrt(12)) * cos_pi(_signed_fraction(angle - 2**62, dtype))]
+    turns = [_signed_fraction(x, dtype) for x in (angle, angle - 2**62)[: 1 + area]]
+    normals = [program.tiled(radius * cos_pi(apart(x))) for x in turns]
+    return [x * (roots * scale) for x, scale in zip(normals, (1, 1 / math.sqrt(12)), strict=False)]
 
 
 def ports_of(cells: Cells, count: int) -> dict[tuple[str, int], Tensor]:
     roots = cells.root_width.reshape(-1)
     roots = roots.expand(1, 2).contiguous() if len(roots) == 1 else roots.view(count, -1)
-    return {("seeds", 0): cells.seeds, ("first cell", 0): cells.first, ("root width", 0): roots}
+    return {
+        ("seeds", 0): cells.seeds,
+        ("first cell", 0): torch.from_numpy(np.array([cells.first])),
+        ("root width", 0): roots,
+    }
 
 
 def realise(cells: Cells, count: int, area: bool) -> Increments:
@@ -69,6 +76,13 @@ def _mixed(z: Array) -> Array:
     z = (z ^ (z >> 30)) * FIRST_MULTIPLIER
     z = (z ^ (z >> 27)) * SECOND_MULTIPLIER
     return z ^ (z >> 31)
+
+
+def _uniform(word: Array) -> Array:
+    """`((word >> 11) + 1/2) / 2⁵³`. Each half of the word becomes the fraction of a number."""
+    high = applied("bits", (word >> 32) | (1023 + 20) << 52, dtype=torch.float64)
+    low = applied("bits", word & (2**32 - 2**11) | ((1023 - 12) << 52 | 2**10), dtype=torch.float64)
+    return (high - (2.0**20 + 2.0**-12)) + low
 
 
 def _signed_fraction(word: Array, dtype: torch.dtype) -> Array:

@@ -19,7 +19,7 @@ class Pass(NamedTuple):
     program: Program
     literals: list[Tensor]
     fixed: dict[int, tuple[Tensor, Tensor]]  # by storage, the places and values that it relies on
-    summed: set[Any]  # the ports that get a row for each path, which the caller adds up
+    summed: set[Any]  # the ports that get a row for each vector of paths, which the caller adds up
 
 
 def forward_pass(step: TracedStep) -> Pass:

@@ -9,24 +9,29 @@ import numpy as np
 import torch
 
 from .array import Array, Path
-from .graph import SHARED, Access, Graph, Pace, Port, pieces
+from .graph import SHARED, Access, Graph, Pace, Port, Tiled, pieces
 
 
 class Section(enum.IntEnum):
-    """In the order in which they run. `BEFORE` and `AFTER` run only at steps with an output."""
+    """In the order in which they run.
+
+    `TILE` works ahead for several steps. `BEFORE` and `AFTER` run only at steps with an output.
+    """
 
     START = 0
-    BEFORE = 1
-    STEP = 2
-    AFTER = 3
-    CARRY = 4
-    END = 5
+    TILE = 1
+    BEFORE = 2
+    STEP = 3
+    AFTER = 4
+    CARRY = 5
+    END = 6
 
 
 class Program:
     def __init__(self, batch: int, dtype: torch.dtype, *, is_reversed: bool = False) -> None:
         self.graph, self.batch, self.dtype, self.is_reversed = Graph(), batch, dtype, is_reversed
         self.effects: dict[int, Section] = {}  # by the first node of each group that has one
+        self.tile = 1  # the steps between runs of that section
         self.taped = 0  # numbers for each path and step
 
     def step_number(self) -> Array:
@@ -45,11 +50,15 @@ class Program:
         return Array(self.graph, nodes.reshape(own), port.held_as, path)
 
     def store(self, port: Port, value: Array, section: Section) -> None:
-        """Into a contiguous tensor. A value without a path axis gets a new first one."""
+        """Into a contiguous tensor.
+
+        A value without a path axis is summed over the lanes, into one row for each vector of paths.
+        """
         access, nodes = self._access(port, value.nodes.shape, value.path), value.nodes.reshape(-1)
         for rows in pieces(len(nodes)):
             part = access._replace(offsets=access.offsets[rows])
-            self._effect("store", value.dtype, section, nodes[rows], detail=part)
+            op = "store sum" if value.path is None else "store"
+            self._effect(op, value.dtype, section, nodes[rows], detail=part)
 
     def variable(self, start: Array) -> Array:
         sizes = (len(start.nodes.flat[rows]) for rows in pieces(start.nodes.size))
@@ -62,11 +71,22 @@ class Program:
         targets = variable.nodes.reshape(-1)
         nodes = np.broadcast_to(value.along(variable.path).nodes, variable.nodes.shape).reshape(-1)
         for rows in pieces(len(targets)):
-            source = nodes[rows]
+            source = self.graph.in_order(nodes[rows])
             # Another assignment could overwrite a variable before this one has read it.
             if any(x < SHARED and self.graph.group_of(x).op == "variable" for x in source.tolist()):
                 source = self.graph.new("copy", variable.dtype, len(source), source)
             self._effect(op, variable.dtype, section, source, detail=targets[rows])
+
+    def tiled(self, value: Array) -> Array:
+        """This step's entry of `value`, which has one for each step of a tile on its first axis."""
+        nodes = self.graph.new("variable", value.dtype, value.nodes.size)
+        self._effect("assign", value.dtype, Section.TILE, value.nodes.reshape(-1), detail=nodes)
+        size, first = value.nodes[0].size, nodes[: value.nodes[0].size]
+        entries = [
+            self.graph.new("tiled", value.dtype, len(first[rows]), detail=Tiled(first[rows], size))
+            for rows in pieces(size)
+        ]
+        return replace(value, nodes=np.concatenate(entries).reshape(value.nodes.shape[1:]))
 
     def zeros_like(self, value: Array) -> Array:
         """A variable that starts at zero."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,8 +79,8 @@ class ModalPath:
         return owners, level, slope, area
 
     def _random(self, first: int, last: int) -> Tensor:
-        cells = torch.arange(first, last, device=self._seeds.device)
-        return torch.stack(normal_pair(self._seeds, cells, self._dtype, both=True))  # type: ignore[arg-type]
+        pair: Any = normal_pair(self._seeds, first, last - first, self._dtype, both=True)
+        return torch.stack(pair)
 
     def _blocks(self, first: int, last: int) -> Iterator[tuple[int, int]]:
         length = max(1, BLOCK_ELEMENTS // max(1, self._seeds.numel()))

@@ -66,6 +66,9 @@ def source_of(plan: Plan, lanes: int, target: Target) -> Source:
         last = emit("sub i64 %batch, 1")
         paths = (emit(f"add i64 {first}, {lane}") for lane in range(lanes))
         memory.paths = [memory.instructions.call("llvm.smin.i64", "i64", (x, last)) for x in paths]
+        numbers = f"<{', '.join(f'i64 {lane}' for lane in range(lanes))}>"
+        left = memory.instructions.broadcast(emit(f"sub i64 %batch, {first}"), "i64")
+        memory.vector, memory.is_real = vector, emit(f"icmp slt <{lanes} x i64> {numbers}, {left}")
         memory.pointers |= {number: entry(number, 0, "ptr") for number in range(len(ports))}
         advance((Pace.TAPE,), vector, 2, dict(memory.pointers))
         starts = dict(memory.pointers)
@@ -73,11 +76,12 @@ def source_of(plan: Plan, lanes: int, target: Target) -> Source:
         with text.loop("%count") as step:
             if plan.program.is_reversed:
                 step = emit(f"sub i64 {emit('sub i64 %count, 1')}, {step}")
-            writer.step = step
+            writer.step, writer.step_in_tile = step, emit(f"urem i64 {step}, {plan.program.tile}")
             advance((Pace.EACH_STEP, Pace.TAPE), step, 1, starts)
             row = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr %rows, i64 {step}')}")
             row = emit(f"sext i32 {row} to i64")
             has_output = emit(f"icmp sge i64 {row}, 0")
+            write(Section.TILE, emit(f"icmp eq i64 {writer.step_in_tile}, 0"))
             write(Section.BEFORE, has_output)
             write(Section.STEP)
             write(Section.AFTER, has_output)

@@ -82,7 +82,7 @@ class Instructions:
         if op in LIBRARY:
             return self.call(self._library_function(op, dtype), kind, args)
         match op:
-            case "copy":
+            case "copy" | "apart":
                 return args[0]
             case "neg":
                 return emit(f"fneg {kind} {args[0]}")
@@ -93,8 +93,6 @@ class Instructions:
                 return self._extreme(op, dtype, *args)
             case "bits":
                 return emit(f"bitcast {kind} {args[0]} to {result}")
-            case "from_unsigned":
-                return emit(f"uitofp {kind} {args[0]} to {result}")
         return self.cast(args[0], given, dtype)
 
     def cast(self, x: str, given: torch.dtype, dtype: torch.dtype) -> str:

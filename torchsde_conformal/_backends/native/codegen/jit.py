@@ -33,7 +33,7 @@ def optimised(text: str, target: Target) -> tuple[Any, Any]:
     """The module, and the machine that it is for."""
     binding = llvm()
     machine = binding.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=2, jit=True
+        target.cpu, target.features, opt=2, codemodel="small", reloc="pic", jit=True
     )
     module = binding.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)

@@ -20,6 +20,7 @@ from .threads import together
 _MOST_GROUPS = 12_000
 # Beyond this for one vector of paths and one step, torch.compile is faster.
 _MOST_OPERATIONS = 2_000_000
+_FEW_OPERATIONS = 1000
 # Waking a thread costs about as much as this many operations.
 _OPERATIONS_A_THREAD = 2**18
 
@@ -31,21 +32,20 @@ class Machine:
         if len(plan.lives) > _MOST_GROUPS or self._operations > _MOST_OPERATIONS:
             raise Unfit("the model is too large for a native kernel")
         self._width = target.vector_bytes // program.dtype.itemsize
-        # Two vectors at once keep the processor busy while each waits for its last result.
-        self.lanes = self._width * (2 if program.batch > self._width else 1)
+        # Several vectors at once keep the processor busy while each waits for its last result.
+        is_roomy = program.batch >= 64 * self._width and self._operations < _FEW_OPERATIONS
+        self.lanes = self._width * (4 if is_roomy else 2 if program.batch > self._width else 1)
         self.ports, self._tape = program.graph.ports, (program.taped, program.dtype)
         self.source = source_of(plan, self.lanes, target)
         self._function = jit.compiled(self.source.text, (*self.source.symbols.items(),), target)
 
     def operations(self, batch: int) -> int:
         """Roughly, the instructions that one step runs."""
-        return max(1, self._operations) * self._vectors(batch) * self.lanes // self._width
+        return max(1, self._operations) * self.vectors(batch) * self.lanes // self._width
 
     def new_tape(self, batch: int, count: int) -> Tensor:
         size, dtype = self._tape
-        return torch.empty(
-            self._vectors(batch), count, size * self.lanes, dtype=dtype, device="cpu"
-        )
+        return torch.empty(self.vectors(batch), count, size * self.lanes, dtype=dtype, device="cpu")
 
     def run(self, ports: Mapping[Any, Tensor], batch: int, count: int, keep: np.ndarray) -> None:
         """A port that moves has the steps or outputs along its first axis, or one entry for all."""
@@ -67,7 +67,7 @@ class Machine:
             self._function(*addresses, start + -start % ALIGNMENT, batch, count)
 
         worth = self.operations(batch) * count // _OPERATIONS_A_THREAD
-        together(work, max(1, min(torch.get_num_threads(), self._vectors(batch), worth)))
+        together(work, max(1, min(torch.get_num_threads(), self.vectors(batch), worth)))
 
-    def _vectors(self, batch: int) -> int:
+    def vectors(self, batch: int) -> int:
         return -(-batch // self.lanes)

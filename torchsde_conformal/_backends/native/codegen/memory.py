@@ -19,6 +19,9 @@ class Memory:
         self.instructions, self.text, self.ports = instructions, instructions.text, ports
         self.pointers: dict[Any, str] = {}  # by port number, and by dtype for the slots
         self.paths: list[str] = []  # the path in each lane
+        self.vector = self.is_real = (
+            ""  # the number of these paths, and the lanes that are not spare
+        )
         self.tables: list[np.ndarray] = []
         self._table_starts: dict[bytes, int] = {}
 
@@ -79,6 +82,21 @@ class Memory:
         for lane, address in enumerate(self._addresses(access, offset)):
             entry = self.text.value(f"extractelement {kind} {value}, i64 {lane}")
             self.text.do(f"store {TYPES[own.dtype]} {entry}, ptr {address}")
+
+    def write_sum(self, access: Access, offset: str, value: str) -> None:
+        dtype, emit, instructions = (
+            self.ports[access.port].dtype,
+            self.text.value,
+            self.instructions,
+        )
+        kind, element = instructions.vector(dtype), TYPES[dtype]
+        terms = instructions.apply("select", dtype, (self.is_real, value, "zeroinitializer"), dtype)
+        name = f"llvm.vector.reduce.fadd.v{instructions.lanes}f{8 * dtype.itemsize}"
+        self.text.declare(name, f"declare {element} @{name}({element}, {kind})")
+        total = emit(f"call reassoc {element} @{name}({element} -0.0, {kind} {terms})")
+        place = emit(f"add i64 {emit(f'mul i64 {self.vector}, {access.stride}')}, {offset}")
+        address = emit(f"getelementptr {element}, ptr {self.pointers[access.port]}, i64 {place}")
+        self.text.do(f"store {element} {total}, ptr {address}")
 
     def _on_tape(self, access: Access, offset: str) -> str:
         kind = self.instructions.vector(self.ports[access.port].dtype)

@@ -6,11 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from ..graph import SHARED, Access, Group, Pace
+from ..graph import SHARED, Access, Group, Pace, Tiled
 from ..program import Program, Section
 from .instructions import LIBRARY
 
-_COSTS = {"div": 6, "sqrt": 8, "rem": 80, "load": 6, "store": 6, **dict.fromkeys(LIBRARY, 40)}
+_COSTS = {
+    "div": 6,
+    "sqrt": 8,
+    "rem": 80,
+    "load": 6,
+    "store": 6,
+    "store sum": 6,
+    **dict.fromkeys(LIBRARY, 40),
+}
 
 
 @dataclass
@@ -36,7 +44,9 @@ class Live:
     def detail(self) -> object:
         detail, rows = self.group.detail, self.nodes - self.group.first
         return (
-            detail._replace(offsets=detail.offsets[rows]) if isinstance(detail, Access) else detail
+            detail._replace(offsets=detail.offsets[rows])
+            if isinstance(detail, Access | Tiled)
+            else detail
         )
 
 
@@ -56,7 +66,9 @@ class Plan:
     def operations(self) -> int:
         """Roughly, the vector instructions that one step runs."""
         return sum(
-            (x.args[0].size if x.group.is_reduction else len(x.nodes)) * _COSTS.get(x.group.op, 1)
+            (x.args[0].size if x.group.is_reduction else len(x.nodes))
+            * _COSTS.get(x.group.op, 1)
+            // (self.program.tile if x.section == Section.TILE else 1)
             for x in self.lives
             if Section.START < x.section < Section.END
         )
@@ -66,7 +78,9 @@ class Plan:
 
     def fused_source(self, user: Live, nodes: np.ndarray) -> Live | None:
         """The group that gives `nodes` one by one, in the same round of `user`'s loop."""
-        if user.group.is_reduction or nodes.flat[0] >= SHARED or len(nodes) == 1:
+        if user.group.is_reduction or user.group.op == "apart":
+            return None
+        if nodes.flat[0] >= SHARED or len(nodes) == 1:
             return None
         source = self.owner(nodes[0])
         is_plain = not source.group.is_reduction and source.group.op != "variable"
@@ -169,7 +183,7 @@ def _moving_nodes(program: Program) -> np.ndarray:
     moves, is_paced = np.zeros(graph.size, dtype=bool), [x.pace != Pace.FIXED for x in graph.ports]
     for group in graph.groups:
         moves[group.first : group.first + group.size] = (
-            group.op in ("variable", "step")
+            group.op in ("variable", "step", "tiled")
             or (group.op == "load" and is_paced[group.detail.port])
             or any(
                 is_paced[x.flat[0] // SHARED - 1] if x.flat[0] >= SHARED else moves[x].any()

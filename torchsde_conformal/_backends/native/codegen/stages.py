@@ -21,7 +21,7 @@ _OUTSIDE: Loops = ("0", "0")
 class StageWriter:
     def __init__(self, plan: Plan, memory: Memory) -> None:
         self.plan, self.memory, self.instructions = plan, memory, memory.instructions
-        self.text, self.step = memory.text, ""
+        self.text, self.step, self.step_in_tile = memory.text, "", ""
         self._computed: dict[int, str] = {}
         self._read: dict[int, str] = {}
 
@@ -98,13 +98,18 @@ class StageWriter:
                 args = [self.instructions.apply("add", dtype, terms, dtype)]
             memory.write_slot(dtype, slot, args[0])
             return ""
-        if op == "store":
-            memory.write(detail, index(detail.offsets), args[0])
+        if op in ("store", "store sum"):
+            write = memory.write if op == "store" else memory.write_sum
+            write(detail, index(detail.offsets), args[0])
             return ""
         if op == "constant":
             value = self.instructions.constant(detail, dtype)
         elif op == "step":
             value = self.instructions.broadcast(self.step, "i64")
+        elif op == "tiled":
+            ahead = self.text.value(f"mul nsw i64 {self.step_in_tile}, {detail.stride}")
+            slot = self.text.value(f"add nsw i64 {index(self.plan.slots[detail.offsets])}, {ahead}")
+            value = memory.read_slot(dtype, slot)
         elif isinstance(detail, Access):
             value = memory.read(detail, index(detail.offsets))
         else:

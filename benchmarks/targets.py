@@ -1,0 +1,111 @@
+"""Each speed that we aim for, as a ratio to a peer that runs beside us."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torchsde
+
+import torchsde_conformal as tc
+
+from . import diffrax_solvers, torch_solvers, training_step
+from .hand_loops import numba_double_well
+from .measure import Effort, interleaved, print_table, with_spread
+from .workloads import double_well
+
+DT = 2**-7
+OBSERVABLES = {
+    "q": lambda q, p: q[:, 0],
+    "q²": lambda q, p: q[:, 0] ** 2,
+    "cos": lambda q, p: torch.cos(q + p)[:, 0],
+}
+
+
+class Race(NamedTuple):
+    title: str
+    ours: Callable[[], Any]
+    peer: Callable[[], Any]
+    target: float  # for the peer's time over ours
+
+
+class PlainWell:
+    noise_type, sde_type = "diagonal", "ito"
+
+    def f(self, t: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        q, p = y.chunk(2, dim=1)
+        return torch.cat([p, 0.5 - 4 * q * (q * q - 1) - 4 * p], dim=1)
+
+    def g(self, t: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return y.new_tensor([0.0, 2.0]).expand_as(y)
+
+
+def ours(name: str, paths: int, steps: int) -> Callable[[], Any]:
+    return torch_solvers.runner(name, double_well(paths), steps * DT, steps, "float64")
+
+
+def steps_of_peers() -> Iterator[Race]:
+    for paths, steps, target in ((5000, 2048, 12), (16, 2**16, 25)):
+        peer = diffrax_solvers.runner("QUICSORT", double_well(paths), steps * DT, steps, "float64")
+        title = f"conformal4 against QUICSORT, {paths} paths, {steps} steps"
+        yield Race(title, ours("conformal4 compiled", paths, steps), peer, target)
+    for paths, steps, target in ((5000, 2**13, 4), (16, 2**20, 2)):
+        peer = functools.partial(numba_double_well, paths, steps, DT)
+        title = f"baoab against a Numba loop, {paths} paths, {steps} steps"
+        yield Race(title, ours("baoab compiled", paths, steps), peer, target)
+
+
+def averages() -> Iterator[Race]:
+    steps, y0 = 2**20, torch.full((16, 2), -2.0, dtype=torch.float64)
+    sde = torch_solvers.model("conformal4", double_well(16))
+    settings = {"t1": steps * DT, "dt": DT, "observables": OBSERVABLES, "compile": True}
+    average = functools.partial(tc.ergodic_average, sde, y0, **settings)
+    title = f"ergodic_average against the bare solve, 16 paths, {steps} steps"
+    yield Race(title, average, ours("conformal4 compiled", 16, steps), 1 / 3)
+
+
+def training() -> Iterator[Race]:
+    names = "baoab compiled", training_step.SCAN
+    runs = (training_step.well_runner(name, 256, 2000) for name in names)
+    yield Race("training a well against jax.lax.scan, 256 paths, 2000 steps", *runs, 1.5)
+    runs = (training_step.network_runner(name, "float64") for name in names)
+    yield Race("training the network against jax.lax.scan", *runs, 1.5)
+
+
+def short_calls() -> Iterator[Race]:
+    runs = ours("conformal4", 16, 1), ours("euler", 16, 1)
+    yield Race("one eager step of conformal4 against euler, 16 paths", *runs, 1 / 2)
+
+
+def plain_models() -> Iterator[Race]:
+    stated = torch_solvers.model("baoab", double_well(1))
+    for method in ("baoab", "conformal2", "conformal4"):
+        for compile, paths, steps, target in ((False, 256, 256, 1 / 2), (True, 5000, 2**13, 1)):
+            y0 = torch.full((paths, 2), -2.0, dtype=torch.float64)
+            arguments = y0, [0, steps * DT], None, method, DT
+            solve = functools.partial(torchsde.sdeint, options={"compile": compile})
+            runs = [functools.partial(solve, sde, *arguments) for sde in (PlainWell(), stated)]
+            gap = torch.dist(*(_seeded(run) for run in runs), float("inf"))
+            how = "compiled" if compile else "eager"
+            title = f"plain model against LangevinSDE, {method}, {how} (apart by {gap:.0e})"
+            yield Race(title, *runs, target)
+
+
+GROUPS = steps_of_peers, averages, training, short_calls, plain_models
+
+
+def targets(effort: Effort, groups: Any = GROUPS) -> None:
+    rows = []
+    for title, ours, peer, target in (race for group in groups for race in group()):
+        found = interleaved({"ours": ours, "peer": peer}, effort.rounds)
+        ratios, times = found["peer"] / found["ours"], (1e3 * np.median(x) for x in found.values())
+        verdict = "met" if np.median(ratios) >= target else "missed"
+        rows.append((title, *times, with_spread(ratios), float(target), verdict))
+    header = ["", "ms, ours", "ms, peer", "times faster (range)", "target", ""]
+    print_table("Targets, on the double well in float64 unless stated", header, rows)
+
+
+def _seeded(run: Callable[[], Any]) -> Any:
+    torch.manual_seed(0)
+    return run()
