@@ -125,10 +125,11 @@ def _described(value: Linear) -> str:
 def _why_extra(model: BoundModel, scheme: Scheme) -> str:
     if model.hypothesis is None:
         return "move what you can of `extra_force` into the potential and the friction."
-    fix = "A drift that is a force of the time and positions plus a linear friction has full order"
-    if scheme.damping_limits is not None:
-        return f"part of the drift is an extra force. {fix}, here if that is scalar."
-    return f"part of the drift is not linear in the velocities, and is an extra force. {fix}."
+    kind = "linear" if scheme.damping_limits is None else "linear and scalar"
+    return (
+        f"part of the drift is not {kind} in the velocities, and is an extra force. Full order "
+        f"needs a force of the time and positions, plus a friction that is {kind}."
+    )
 
 
 @torch.no_grad()

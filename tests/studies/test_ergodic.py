@@ -47,7 +47,7 @@ def test_streaming_equals_a_stored_trajectory(method):
 def test_blocks_hold_the_sums_however_samples_arrive(lengths):
     samples, blocks, seen = torch.arange(1.0, sum(lengths) + 1), Blocks(torch.zeros(4)), 0
     for part in samples.split(lengths):
-        blocks, seen = blocks.extended(part, seen), seen + len(part)
+        blocks, seen = blocks.extended(part.numpy(), seen), seen + len(part)
     expected = [part.sum().item() for part in samples.split(blocks.width)]
     assert blocks.sums.tolist() == expected + [0] * (4 - len(expected))
     assert blocks.width == 1 or len(expected) > 2

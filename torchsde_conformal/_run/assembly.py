@@ -37,8 +37,10 @@ def check_model(
     is_training = scheme is not None and is_transformed()
     with untransformed(), graphs_at_hand(saved=False):
         is_training = is_training or (may_train and _has_other_gradients(model, span[0], y))
-        times = (span[0], span[0] + 0.618 * (span[1] - span[0])) if model.field.is_driven else ()
-        start, later = [model.time_like.new_tensor(t) for t in times] or [None, None]
+        start, later = (
+            model.time_like.new_tensor(t) if model.field.is_driven else None
+            for t in (span[0], span[0] + 0.618 * (span[1] - span[0]))
+        )
         check_field(
             model.field,
             (start, later),

@@ -25,8 +25,8 @@ def verify(backend: Compiled, task: Task) -> None:
 
     def hold_against(state: State, block: Block, expected: Outcome) -> None:
         found = _outcome(backend, state, block, step.trained)
-        for what, *pair in zip(("step", "gradient"), expected, found, strict=True):
-            if not _agree(pair[0], pair[1], tolerance):
+        for what, theirs, ours in zip(("step", "gradient"), expected, found, strict=True):
+            if not _agree(theirs, ours, tolerance):
                 raise Unfit(
                     f"the kernel's {what} differs from the eager one, so the model does something "
                     "that a trace cannot see, such as keeping a state in Python"
@@ -51,7 +51,7 @@ def _outcome(backend: Backend, state: State, block: Block, trained: list[Tensor]
 
 
 @np.errstate(all="ignore")
-def _agree(expected: list[Any], found: list[Any], tolerance: float) -> bool:
+def _agree(expected: Any, found: Any, tolerance: float) -> bool:
     def values(x: Tensor | None) -> np.ndarray:
         return np.zeros(1) if x is None else x.detach().cpu().numpy().reshape(-1)
 

@@ -27,7 +27,7 @@ from .summary import Ensemble, summarise
 
 # Long enough to hide the work between chunks, and short enough to stay in the processor's cache.
 _SHORTEST_CHUNK, _LONGEST_EAGER_CHUNK = 8, 256
-_CHUNK_ELEMENTS = 2**19
+_CHUNK_ELEMENTS = 2**20
 
 
 @outside_dynamo

@@ -1,8 +1,10 @@
 """Running sums of a long time series, in memory that does not grow."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +14,10 @@ _CURVE_BLOCKS = 1024
 _PATH_BLOCKS = 128
 # So many paths give an error bar from their differences alone, and need few blocks each.
 _CROWD, _CROWD_BLOCKS = 1024, 16
+# A variance that is less than this share of the mean square would lose too many digits.
+_LEAST_SHARE = 1e-3
+# NumPy is quick only on long rows, so up to this many times are laid side by side.
+_SIDE_BY_SIDE = 32
 
 
 class Blocks(NamedTuple):
@@ -20,22 +26,35 @@ class Blocks(NamedTuple):
     sums: Tensor
     width: int = 1
 
-    def extended(self, samples: Tensor, seen: int) -> "Blocks":
-        """Add `samples`, which follow `seen` earlier ones."""
-        sums, width = self.sums.clone(), self.width
-        while seen + len(samples) > len(sums) * width:
+    def widened(self, samples: int) -> "Blocks":
+        """With room for that many."""
+        sums, width = self
+        while samples > len(sums) * width:
             merged = sums[::2] + sums[1::2]
             sums, width = torch.cat([merged, torch.zeros_like(merged)]), 2 * width
-        block, filled = divmod(seen, width)
-        head, rest = samples[: width - filled], samples[width - filled :]
-        whole = len(rest) // width
-        sums[block] += head.sum(0)
-        sums[block + 1 : block + 1 + whole] = (
-            rest[: whole * width].unflatten(0, (whole, width)).sum(1)
-        )
-        if len(rest) % width:
-            sums[block + 1 + whole] = rest[whole * width :].sum(0)
         return Blocks(sums, width)
+
+    def extended(self, samples: np.ndarray, seen: int, unit: int = 1) -> "Blocks":
+        """Add `samples`, which follow `seen` earlier ones. Each may be the sum of `unit`."""
+        sums, width = self.widened((seen // unit + len(samples)) * unit)
+        additions, sums = _grouped(samples, seen // unit, width // unit), sums.numpy().copy()
+        sums[seen // width :][: len(additions)] += additions
+        return Blocks(torch.from_numpy(sums), width)
+
+
+class Digest(NamedTuple):
+    """Of a chunk's samples `(times, paths, observables)`.
+
+    NumPy makes it. torch's threads would spin for a while after, and slow down the kernel's.
+    """
+
+    spread: Spread
+    sums: np.ndarray  # over groups of `unit` samples, which no block divides
+    unit: int
+
+    @property
+    def totals(self) -> np.ndarray:
+        return np.einsum("tpk->tk", self.sums)
 
 
 class Progress(NamedTuple):
@@ -63,13 +82,25 @@ class Progress(NamedTuple):
             curve=Blocks(zeros(_CURVE_BLOCKS)),
         )
 
-    def with_samples(self, samples: Tensor, totals: Tensor) -> "Progress":
-        """Add these paths' `samples`, and the `totals` over all paths at the same times."""
+    @np.errstate(all="ignore")
+    def digest(self, samples: np.ndarray) -> Digest:
+        unit = self.curve.widened(self.spread.size + len(samples)).width
+        sums = _grouped(samples, self.spread.size, unit)
+        mean = sums.sum(0) / len(samples)
+        raw = _sum_of_squares(samples)
+        squares = raw - len(samples) * mean**2
+        if not (squares >= _LEAST_SHARE * raw).all():
+            squares = _sum_of_squares(samples - mean)
+        return Digest(Spread(len(samples), *map(torch.from_numpy, (mean, squares))), sums, unit)
+
+    @np.errstate(all="ignore")
+    def with_samples(self, digest: Digest, totals: np.ndarray) -> "Progress":
+        """Add these paths' samples, and the `totals` of all workers' digests."""
         seen = self.spread.size
         return self._replace(
-            spread=self.spread.merged(Spread.of(samples)),
-            blocks=self.blocks.extended(samples, seen),
-            curve=self.curve.extended(totals, seen),
+            spread=self.spread.merged(digest.spread),
+            blocks=self.blocks.extended(digest.sums, seen, digest.unit),
+            curve=self.curve.extended(totals, seen, digest.unit),
         )
 
     def part(self, rows: slice, device: torch.device | str) -> "Progress":
@@ -95,3 +126,24 @@ class Progress(NamedTuple):
             ),
             blocks=Blocks(torch.cat([part.blocks.sums for part in parts], 1), first.blocks.width),
         )
+
+
+def _grouped(samples: np.ndarray, seen: int, width: int) -> np.ndarray:
+    """Sums over groups of `width`, counted from the first of `seen` earlier samples."""
+    if width == 1:
+        return samples
+    head, rest = np.split(samples, [-seen % width])
+    whole, tail = np.split(rest, [len(rest) // width * width])
+    parts = head[None], whole.reshape(-1, width, *samples.shape[1:]), tail[None]
+    return np.concatenate([np.einsum("gts...->gs...", _in_rows(x)).sum(1) for x in parts if x.size])
+
+
+def _sum_of_squares(samples: np.ndarray) -> np.ndarray:
+    (wide,) = _in_rows(samples[None])
+    return np.einsum("tspk,tspk->spk", wide, wide).sum(0)
+
+
+def _in_rows(groups: np.ndarray) -> np.ndarray:
+    """With the second axis split in two."""
+    side = math.gcd(groups.shape[1], _SIDE_BY_SIDE)
+    return groups.reshape(len(groups), -1, side, *groups.shape[2:])

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._torchsde.marching import March
 from ..._warnings import StabilityWarning, collected_stability_warnings, warn
@@ -93,9 +92,9 @@ class Stream:
             stops = np.append(stops, chunk.stop)
         with collected_stability_warnings() as cautions:
             outputs, y, carried = self.march.take(progress.y, chunk.start, stops, progress.carried)
-        samples = outputs[: len(kept)]
+        digest = progress.digest(outputs[: len(kept)].numpy()) if kept else None
         own = _Turn(
-            totals=samples.sum(1),
+            totals=np.zeros(0) if digest is None else digest.totals,
             lost=int((~y.isfinite().all(1)).sum()),
             caution="".join(cautions[:1]),
             is_interrupted=pressed.is_set(),
@@ -104,7 +103,7 @@ class Stream:
         turn = _Turn.joined(self.team.gather(own))
         self._warn(turn, chunk)
         moved = progress._replace(step=chunk.stop, y=y, carried=carried)
-        return moved.with_samples(samples, turn.totals) if kept else moved, turn
+        return moved if digest is None else moved.with_samples(digest, turn.totals), turn
 
     def _warn(self, turn: "_Turn", chunk: range) -> None:
         if turn.lost:
@@ -128,7 +127,7 @@ class Stream:
 class _Turn:
     """What the workers tell each other after a chunk."""
 
-    totals: Tensor
+    totals: np.ndarray
     lost: int
     caution: str
     is_interrupted: bool
@@ -137,7 +136,7 @@ class _Turn:
     @staticmethod
     def joined(turns: list["_Turn"]) -> "_Turn":
         return _Turn(
-            totals=torch.stack([turn.totals for turn in turns]).sum(0),
+            totals=np.sum([turn.totals for turn in turns], axis=0),
             lost=sum(turn.lost for turn in turns),
             caution=max(turn.caution for turn in turns),
             is_interrupted=any(turn.is_interrupted for turn in turns),
