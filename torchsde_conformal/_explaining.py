@@ -140,7 +140,7 @@ def _obstacles_to_geometry(model: BoundModel, scheme: Scheme, t0: float, y0: Ten
         rates, rates[:, :1, :1] * torch.eye(layout.dimension), rtol=1e-6, atol=0
     )
     found = {
-        f"{scheme.name} keeps the geometry only to fifth order in the step": not scheme.is_conformal,
+        f"{scheme.name} keeps the geometry to fifth order in dt only": not scheme.is_conformal,
         "the extra force depends on the velocity": model.extra_force is not None,
         "some velocities have no position": len(layout.momenta) > len(layout.positions),
         "the friction differs between coordinates": not is_scalar,

@@ -20,8 +20,8 @@ _FEWEST_BLOCKS = 8
 _AMPLE_FREEDOM, _SAMPLES_PER_COSINE, _SHARE_OF_FLAT_BAND = 200, 8, 1 / 3
 _KOLMOGOROV_LIMIT = 1.3
 # Intervals cover too rarely below these. See `python -m benchmarks.coverage`.
-_FEWEST_SAMPLES, _FEWEST_SAMPLES_A_PATH, _FEWEST_RELAXATIONS, _LEAST_FREEDOM = 100, 6, 20, 5
-_LARGEST_SKEWNESS, _WIDENING_BY_SKEWNESS = 0.5, 1.3
+_FEWEST_SAMPLES, _FEWEST_SAMPLES_A_PATH, _FEWEST_RELAXATIONS, _LEAST_FREEDOM = 200, 8, 100, 5
+_LARGEST_SKEWNESS, _WIDENING_BY_SKEWNESS, _WIDENING_BY_FEW_SAMPLES = 0.5, 1.3, 0.9
 # Paths disagree if their averages scatter significantly more than this many times the variance
 # that their own fluctuations explain. The margin is for the error in that explanation.
 _TOLERATED_EXCESS = 3.0
@@ -75,6 +75,10 @@ def error_bar(series: Series) -> ErrorBar:
         pooled = ((paths - 1) * between + paths * power[:cosines].sum()) / freedom
         bar = _widened(series, pooled, freedom, cosines)
 
+    if not is_crowd and series.variance > 0:
+        # A run that happens to miss the tail has a low mean and a low variance at once.
+        widening = 1 + _WIDENING_BY_FEW_SAMPLES * min(bar.stderr / math.sqrt(series.variance), 0.25)
+        bar = bar._replace(stderr=widening * bar.stderr)
     has_few_samples = series.variance < _FEWEST_SAMPLES * bar.stderr**2
     has_not_relaxed = paths * series.relaxations < _FEWEST_RELAXATIONS
     is_too_short = bar.is_too_short or (not is_crowd and (has_few_samples or has_not_relaxed))

@@ -37,9 +37,9 @@ class Blocks(NamedTuple):
     def extended(self, samples: np.ndarray, seen: int, unit: int = 1) -> "Blocks":
         """Add `samples`, which follow `seen` earlier ones. Each may be the sum of `unit`."""
         sums, width = self.widened((seen // unit + len(samples)) * unit)
-        additions, sums = _grouped(samples, seen // unit, width // unit), sums.numpy().copy()
-        sums[seen // width :][: len(additions)] += additions
-        return Blocks(torch.from_numpy(sums), width)
+        additions, totals = _grouped(samples, seen // unit, width // unit), sums.numpy().copy()
+        totals[seen // width :][: len(additions)] += additions
+        return Blocks(torch.from_numpy(totals), width)
 
 
 class Digest(NamedTuple):

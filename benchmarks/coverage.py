@@ -1,0 +1,131 @@
+"""How often the 95% intervals of `ergodic_average` and `expectation` cover the exact value."""
+
+import argparse
+import concurrent.futures
+import itertools
+import math
+import multiprocessing
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torchsde
+from scipy.stats import norm
+
+import torchsde_conformal as tc
+from torchsde_conformal._studies.averaging.progress import Progress
+from torchsde_conformal._studies.averaging.sampling import Sampling
+from torchsde_conformal._studies.averaging.summary import Ensemble, summarise
+
+from .measure import print_table
+
+DT = 0.5
+FRICTIONS, PATHS, DURATIONS = (0.05, 0.1, 0.5, 2, 8, 20), (1, 2, 8, 32, 200), (500, 1500)
+_NUMBERS_AT_ONCE = 2**24
+
+
+class Setting(NamedTuple):
+    friction: float
+    paths: int
+    t1: float
+    has_own_temperatures: bool = False
+
+
+def time_averages(setting: Setting, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each run's interval for q² covers, and whether the run says that it is too short.
+
+    On a unit harmonic well baoab samples q without bias. All runs are solved side by side from
+    its stationary law, and each is then summarised by the code of `ergodic_average`.
+    """
+    friction, paths, t1, has_own_temperatures = setting
+    kT = torch.linspace(0.5, 1.5, paths) if has_own_temperatures else torch.ones(paths)
+    sampling = Sampling.of(t1=t1, dt=DT, burn_in=0, every=1)
+    ensemble = Ensemble(not has_own_temperatures, False, False, friction)
+    ts, outcomes = DT * np.arange(sampling.steps + 1), []
+    at_once = min(runs, max(1, _NUMBERS_AT_ONCE // (paths * sampling.steps)))
+    own = tc.PerSample(kT.repeat(at_once))
+    sde = tc.LangevinSDE(force=torch.neg, friction=friction, kT=own)
+    torch.manual_seed(0)
+    while len(outcomes) < runs:
+        variances = own.values[:, None].double() * torch.tensor([1, 1 - DT**2 / 4])
+        y0 = variances.sqrt() * torch.randn_like(variances)
+        ys = torchsde.sdeint(sde, y0, ts, method="baoab", dt=DT, options={"compile": True})
+        for q in ys[1:, :, :1].split(paths, dim=1):
+            progress = Progress.at_start(y0[:paths], 1)._replace(step=sampling.steps)
+            digest = progress.digest(q.square().numpy())
+            progress = progress.with_samples(digest, digest.totals)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                result = summarise(progress, ["q²"], sampling, ensemble, method="baoab", seed=0)
+            covers = abs(result.mean["q²"] - 1) <= 1.96 * result.stderr["q²"]
+            outcomes.append((covers, "too short" in str(result)))
+    return tuple(np.array(outcomes[:runs]).T)
+
+
+def _cell(setting: Setting, runs: int) -> str:
+    covers, is_short = time_averages(setting, runs)
+    remark = f" ({100 * is_short.mean():.0f})" * bool(is_short.mean() >= 0.005)
+    return f"{100 * covers.mean():.1f}{remark}"
+
+
+def expectation_cases() -> dict[str, tuple[dict[str, Any], float]]:
+    """The arguments, and the exact value."""
+    well = tc.LangevinSDE(lambda q: ((1 - q**2) ** 2 - q / 2).sum(-1), friction=4.0, kT=0.5)
+    coupling = torch.tensor([[2.0, 0.5, 0], [0.5, 1, -0.4], [0, -0.4, 3]], dtype=torch.float64)
+    spring = tc.LangevinSDE(force=lambda q: -q @ coupling, friction=1.0, kT=1.0)
+    start = torch.tensor([[1.0, -1, 0.5, 0, 0, 0]], dtype=torch.float64)
+    (mean,), (covariance,) = tc.linear_moments(spring, start, t1=2.0)
+    linear = {"sde": spring, "y0": start, "t1": 2.0}
+    return {
+        "double well, cos(q + p)": (
+            {"sde": well, "y0": start.new_full((1, 2), -2), "t1": 1.0, "atol": 3e-4}
+            | {"observables": {"x": lambda q, p: torch.cos(q + p)[:, 0]}},
+            0.62743165,  # by the transition operator of kolmogorov.py, on a finer grid
+        ),
+        "three springs, cos(Σq)": (
+            linear | {"atol": 3e-3, "observables": {"x": lambda q, p: q.sum(-1).cos()}},
+            math.cos(mean[:3].sum()) * math.exp(-covariance[:3, :3].sum() / 2),
+        ),
+        "three springs, q₁ > 0": (
+            linear | {"atol": 5e-3, "observables": {"x": lambda q, p: q[:, 0] > 0}},
+            norm.cdf(mean[0] / covariance[0, 0].sqrt()),
+        ),
+    }
+
+
+def scaled_errors(name: str, seeds: range) -> np.ndarray:
+    """Each seed's true error, as a share of its bound."""
+    arguments, exact = expectation_cases()[name]
+    results = (tc.expectation(**arguments, seed=seed) for seed in seeds)
+    return np.array([abs(x.mean["x"] - exact) / x.error["x"] for x in results])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=2000, help="of each time average")
+    parser.add_argument("--seeds", type=int, default=100, help="of each expectation")
+    arguments, context = parser.parse_args(), multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+
+        def cells(settings: list[Setting]) -> list[str]:
+            return list(pool.map(_cell, settings, itertools.repeat(arguments.runs)))
+
+        for t1 in DURATIONS:
+            paths = [n for n in PATHS if n * t1 <= 10**5]
+            rows = [[str(v), *cells([Setting(v, n, t1) for n in paths])] for v in FRICTIONS]
+            title = f"ergodic_average to t={t1}: % covered (% that say "too short")"
+            print_table(title, ["friction", *(f"{n} paths" for n in paths)], rows)
+        own = [Setting(8, 200, t1, has_own_temperatures=True) for t1 in (20, 100, 500)]
+        header = [f"t={x.t1}" for x in own]
+        print_table("The same at friction 8, for 200 temperatures", header, [cells(own)])
+
+        names = list(expectation_cases())
+        found = pool.map(scaled_errors, names, itertools.repeat(range(arguments.seeds)))
+        rows = [(k, 100 * (x <= 1).mean(), np.median(x)) for k, x in zip(names, found, strict=True)]
+        header = ["", "% covered", "median error over bound"]
+        print_table(f"expectation, {arguments.seeds} seeds", header, rows)
+
+
+if __name__ == "__main__":
+    main()
