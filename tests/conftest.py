@@ -1,6 +1,6 @@
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from torchsde_conformal._schemes import SCHEMES
 from torchsde_conformal._torchsde.marching import method_names
@@ -10,6 +10,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     max_examples=30,
+    phases=[Phase.explicit, Phase.generate],  # shrinking would solve thousands of models
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")

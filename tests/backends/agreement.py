@@ -14,9 +14,11 @@ def assert_agrees(sde, method, y0=None, atol=1e-12, **settings):
     torch.testing.assert_close(found, solve(sde, method, y0, **settings), rtol=0, atol=atol)
 
 
-def assert_gradients_agree(sde, method, y0, inputs, rtol=1e-9, **settings):
+def assert_gradients_agree(
+    sde, method, y0, inputs, rtol=1e-9, wrap=lambda sdeint: sdeint, **settings
+):
     def gradients(sdeint, options):
-        ys = solve(sde, method, y0, sdeint=sdeint, options=options, **settings)
+        ys = solve(sde, method, y0, sdeint=wrap(sdeint), options=options, **settings)
         weights = torch.linspace(1, 2, ys.numel(), dtype=ys.dtype).view_as(ys)
         return ys, *torch.autograd.grad((weights * ys).sin().sum(), inputs, retain_graph=True)
 

@@ -48,9 +48,9 @@ def oscillator_error(method, steps, a=1.0):
     return mean_cosine(*method_moments(sde, y0, method, steps, channels=1)) - exact
 
 
-def assert_weak_order(method, sde, y0, exact, channels):
+def assert_weak_order(method, sde, y0, exact, channels, **settings):
     """In the mean and in the covariance alike."""
-    found = [method_moments(sde, y0, method, steps, channels) for steps in STEPS]
+    found = [method_moments(sde, y0, method, steps, channels, **settings) for steps in STEPS]
     for moment in (0, 1):
         errors = [np.linalg.norm(pair[moment] - exact[moment]) for pair in found]
         assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].weak_order, abs=0.15)
@@ -77,7 +77,8 @@ def test_weak_errors_and_order_on_the_double_well(name):
         assert order == pytest.approx(SCHEMES[name].weak_order, abs=0.15)
 
 
-def test_weak_order_with_a_driven_force_dense_mass_and_rectangular_noise(method):
+@pytest.mark.parametrize("compile", [False, True], ids=["eager", "native"])
+def test_weak_order_with_a_driven_force_dense_mass_and_rectangular_noise(method, compile):
     stiffness, M, sigma = 3 * positive_definite(2, 1), positive_definite(2, 2), torch.randn(2, 3)
 
     def potential(t, q):
@@ -95,7 +96,7 @@ def test_weak_order_with_a_driven_force_dense_mass_and_rectangular_noise(method)
         drive=lambda t: np.cos(2 * t),
     )
     sde = model(potential, friction=1.5, inverse_mass=M, sigma=sigma, time_dependent=True)
-    assert_weak_order(method, sde, y0, exact, channels=3)
+    assert_weak_order(method, sde, y0, exact, channels=3, options={"compile": compile})
 
 
 @pytest.mark.parametrize("method", SPLITTINGS)
@@ -116,7 +117,8 @@ def test_weak_order_with_friction_that_does_not_commute_with_the_noise(method, f
     assert_weak_order(method, sde, y0, exact, channels)
 
 
-def test_order_with_a_nonlinear_force_that_is_no_gradient(method):
+@pytest.mark.parametrize("compile", [False, True], ids=["eager", "native"])
+def test_order_with_a_nonlinear_force_that_is_no_gradient(method, compile):
     M, y0 = positive_definite(3), torch.randn(6)
 
     def rates(t, y):
@@ -131,7 +133,8 @@ def test_order_with_a_nonlinear_force_that_is_no_gradient(method):
         inverse_mass=M,
         time_dependent=True,
     )
-    ends = [solve(sde, method, y0[None], dt=1 / steps)[-1, 0].numpy() for steps in STEPS]
+    options = {"compile": compile}
+    ends = [solve(sde, method, y0[None], dt=1 / n, options=options)[-1, 0].numpy() for n in STEPS]
     errors = np.linalg.norm(ends - exact, axis=1)
     assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].weak_order, abs=0.15)
 
@@ -155,9 +158,10 @@ def test_all_methods_converge_to_one_path_at_their_strong_order(kind):
 
 
 @pytest.mark.parametrize("method", SPLITTINGS)
-def test_strong_order_with_a_friction_matrix(method):
-    sde = model(coupled, friction=[[2.0, 1.5], [-0.7, 1.0]], sigma=torch.randn(2, 3))
-    y0, bm = torch.randn(200, 4), tc.GridBrownian(dt=2**-9, size=(200, 3), seed=1)
+@pytest.mark.parametrize("sigma", [[[0.0], [1.0]], [[0.5, -1.0, 0.3], [1.2, 0.4, -0.8]]])
+def test_strong_order_with_a_friction_matrix(method, sigma):
+    sde = model(coupled, friction=[[2.0, 1.5], [-0.7, 1.0]], sigma=sigma)
+    y0, bm = torch.randn(200, 4), tc.GridBrownian(dt=2**-9, size=(200, len(sigma[0])), seed=1)
     reference = solve(sde, "srk", y0, dt=2**-9, bm=bm)[-1]
     errors = [(solve(sde, method, y0, dt=1 / n, bm=bm)[-1] - reference).norm() for n in STEPS]
     assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].strong_order, abs=0.15)

@@ -134,9 +134,13 @@ def _coefficients(
     def schedule(name: str, source: Callable[[Tensor], Any]) -> Schedule:
         function = in_callers_modes(source, y.device)
 
-        def read(t: Tensor) -> Linear:
-            value = called(name, function, source, t.clone())
+        def value_at(t: Tensor) -> Linear:
+            value = function(t)
             return linear(name, value if isinstance(value, PerSample) else as_tensor(name, value))
+
+        def read(t: Tensor) -> Linear:
+            # The conversion is part of the call, since it may be all that touches a parameter.
+            return called(name, value_at, source, t.clone())
 
         return Schedule(read, time_like, d, name)
 

@@ -113,9 +113,12 @@ class Array:
         if self.nodes.ndim < -path.axis or self.nodes.shape[path.axis] == 1:
             return self
         before, after = self.nodes.shape[: path.axis], self.nodes.shape[path.axis :][1:]
+        shape = *before, self.nodes.shape[path.axis] // path.batch, *after
+        if not self.nodes.size:
+            return replace(self, nodes=self.nodes.reshape(shape), path=path)
         rows = self.nodes.reshape(-1, path.batch, path.inner * math.prod(after)).swapaxes(0, 1)
         nodes = self.graph.per_path(rows.reshape(path.batch, -1))
-        return replace(self, nodes=nodes.reshape(*before, -1, *after), path=path)
+        return replace(self, nodes=nodes.reshape(shape), path=path)
 
 
 def constant(graph: Graph, value: Any, dtype: torch.dtype) -> Array:

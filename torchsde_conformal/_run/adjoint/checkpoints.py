@@ -16,7 +16,7 @@ from torch.autograd.graph import get_gradient_edge
 
 from ..._checks.effects import RandomState
 from ..._model.calls import intercepted
-from ..._model.graphs import graph_nodes
+from ..._model.graphs import graph_nodes, leaves_of
 from ..._model.modes import graphs_at_hand, solver_modes, substituting
 from ..._model.partials import add_gradients, partial_gradients, refuse_second_derivatives
 from ..._trees import tensors_of
@@ -104,6 +104,8 @@ def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Te
             y = start.detach().requires_grad_()
             ys = run.replay(y, first, sorted({*stops[inside], last}))
         _check_arrival(ys[-1].detach(), start, end, float(run.timeline.time_at(last)))
+        if last == stops[-1] and plan.targets is plan.held:
+            _check_nothing_is_missed(ys, [*plan.held, *rebound])
         weights = torch.zeros_like(ys)
         weights[: inside.stop - inside.start] = cotangents[inside]
         weights[-1] += adjoint
@@ -144,6 +146,16 @@ def _originals(plan: _Plan, y0: Tensor) -> dict[Tensor, Tensor]:
     if now.operations != then.operations or len(now.held) != len(then.held):
         raise RuntimeError(_CHANGED.format(""))
     return {new: old for new, old in zip(now.held, then.held, strict=True) if new is not old}
+
+
+def _check_nothing_is_missed(ys: Tensor, held: list[Tensor]) -> None:
+    known = {leaf for x in held for leaf in leaves_of(x)}
+    for x in leaves_of(ys):
+        if isinstance(x, torch.nn.Parameter) and x not in known:
+            raise RuntimeError(
+                f"sdeint_adjoint cannot give a gradient for a parameter of shape {tuple(x.shape)}, "
+                "which the model uses only late or outside torch. Use torchsde.sdeint."
+            )
 
 
 def _check_arrival(found: Tensor, start: Tensor, end: Tensor, t: float) -> None:

@@ -23,7 +23,7 @@ class Recording:
         def recorded(*args: Tensor) -> Tensor:
             with ExportWatch(self._note_export), _Recorder(self, args) as recorder:
                 value = function(*args)
-            recorder.meet([value])  # a schedule may hand out a parameter as it is
+            recorder.meet([value])  # it may hand out a parameter as it is
             return value
 
         return recorded
