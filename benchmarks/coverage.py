@@ -114,7 +114,7 @@ def main() -> None:
         for t1 in DURATIONS:
             paths = [n for n in PATHS if n * t1 <= 10**5]
             rows = [[str(v), *cells([Setting(v, n, t1) for n in paths])] for v in FRICTIONS]
-            title = f"ergodic_average to t={t1}: % covered (% that say "too short")"
+            title = f"ergodic_average to t={t1}: % covered (% too short)"
             print_table(title, ["friction", *(f"{n} paths" for n in paths)], rows)
         own = [Setting(8, 200, t1, has_own_temperatures=True) for t1 in (20, 100, 500)]
         header = [f"t={x.t1}" for x in own]

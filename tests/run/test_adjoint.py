@@ -207,3 +207,72 @@ def test_torchsdes_own_adjoint_converges_to_our_gradient():
     exact = gradient("conformal4", 2**-5)
     errors = [(gradient("euler", dt) - exact).norm() for dt in steps]
     assert slope(steps, errors) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("kind", ["tensor", "python", "generator"])
+def test_a_function_with_a_memory_cannot_be_replayed(kind):
+    k, count, calls = torch.ones((), requires_grad=True), torch.zeros(()), []
+    generator = torch.Generator().manual_seed(0)
+    change = {
+        "tensor": lambda: count.add_(1e-4) + 0,
+        "python": lambda: calls.append(1) or 1e-4 * len(calls),
+        "generator": lambda: torch.rand((), generator=generator),
+    }[kind]
+    ys = adjoint(model(force=lambda q: -(k + change()) * q), "baoab")
+    with pytest.raises(RuntimeError, match=r"cannot be replayed: at t=1 the replay is off"):
+        ys.sum().backward()
+
+
+def test_a_tensor_that_is_rebound_where_only_later_steps_read_it_is_noticed():
+    k, centres = torch.ones((), requires_grad=True), [torch.zeros(1), torch.ones(1)]
+    ys = adjoint(
+        model(lambda t, q: k * harmonic(q - centres[int(t > 0.5)]), time_dependent=True), "baoab"
+    )
+    centres[1] = torch.full((1,), 2.0)
+    with pytest.raises(RuntimeError, match="changed between"):
+        ys.sum().backward()
+
+
+def _scaled(k: torch.Tensor, q: torch.Tensor):
+    return k * q.sin()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_script_and_an_ancestor_with_hooks():
+    raw, script, fired = torch.tensor(0.3, requires_grad=True), torch.jit.script(_scaled), []
+
+    def build():
+        k = raw.exp()
+        k.register_hook(lambda gradient: fired.append(1) or gradient.clamp(-0.01, 0.01))
+        return model(force=lambda q: raw - script(k, q))
+
+    assert_matches_backpropagation(build, [raw], "baoab", torch.randn(3, 2))
+    assert len(fired) == 2
+
+
+def test_adjoint_params_do_not_reach_a_sibling():
+    a, b = (torch.tensor(x, requires_grad=True) for x in (1.0, 2.0))
+    (expected,) = torch.autograd.grad(solve(model(lambda q: a * b * harmonic(q)), "baoab").sum(), a)
+    k = a * b
+    adjoint(model(lambda q: k * harmonic(q)), "baoab", adjoint_params=[a]).sum().backward()
+    torch.testing.assert_close(a.grad, expected)
+    assert b.grad is None
+
+
+def test_a_random_layer_in_evaluation_mode_is_replayed():
+    k, layer = torch.tensor(0.5, requires_grad=True), nn.RReLU().eval()
+    assert_matches_backpropagation(
+        lambda: model(force=lambda q: -layer(k * q)), [k], "baoab", torch.randn(3, 2)
+    )
+
+
+def test_a_parameter_that_no_operation_shows_is_refused():
+    class Unseen(torch.autograd.Function):  # as an extension that reads memory itself
+        forward = staticmethod(lambda ctx, q, k: -q)
+        backward = staticmethod(lambda ctx, cotangent: (-cotangent, cotangent.sum()))
+
+    k = nn.Parameter(torch.ones(()))
+    sde, y0 = model(force=lambda q: Unseen.apply(q, k)), torch.ones(2, 2, requires_grad=True)
+    ys = adjoint(sde, "baoab", y0, options={"check": False})
+    with pytest.raises(RuntimeError, match="cannot give a gradient for a parameter"):
+        ys.sum().backward()

@@ -59,7 +59,9 @@ def sharded_studies(paths, **options):
         sde, y0, t1=0.3, observables=observables, methods=["srk"], dts=[0.3, 0.1], **options
     )
     errors = *comparison.error["srk"].values(), *comparison.stderr["srk"].values()
-    return torch.cat([numbers(average), *errors, comparison.strong_error["srk"]])
+    mean = tc.expectation(paper_well(), y0, t1=0.3, observables=OBSERVABLES, atol=0.01, **options)
+    means = torch.tensor([*mean.mean.values(), *mean.error.values()])
+    return torch.cat([numbers(average), *errors, comparison.strong_error["srk"], means])
 
 
 def _killed(folder):
@@ -91,6 +93,10 @@ def _worker(folder):
         raise RuntimeError("out of memory")
 
     results["unequal"] = outcome(y0=torch.randn(3, 2))
+    results["other force"] = outcome(paper_well(lambda q: double_well(q + rank / 1e6)))
+    results["other friction"] = outcome(paper_well(friction=4.0 + rank))
+    results["bad argument"] = outcome(dt=0.1 - rank)
+    results["coupled"] = outcome(paper_well(lambda q: double_well(q - q.mean(0))))
     results["failed"] = outcome(on_second_rank(fail))
     interrupted = on_second_rank(lambda: signal.raise_signal(signal.SIGINT))
     results["interrupted"] = outcome(interrupted, checkpoint=folder / "run.npz")

@@ -1,6 +1,8 @@
 import json
+import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -98,6 +100,34 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
         long_run(checkpoint=saved)
     assert saved.read_bytes() == VERSION_1.read_bytes()
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_the_folder_is_synced_after_the_rename(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda x: synced.append((os.fstat(x).st_mode, path.exists())))
+    long_run(t1=2.0, checkpoint=path)
+    assert [(stat.S_ISDIR(mode), exists) for mode, exists in synced[:2]] == [
+        (False, False),
+        (True, True),
+    ]
+
+
+def test_a_random_force_resumes(path):
+    sde = model(force=lambda q: 0.01 * torch.randn_like(q) - q)
+    long_run(sde, t1=30.0, checkpoint=path)
+    long_run(sde, checkpoint=path)
+    assert header(path)["step"] == 512
+
+
+@pytest.mark.parametrize("name", ["kT", "extra_force"])
+def test_refuses_another_schedule_or_extra_force(path, name):
+    def sde(k):
+        return model(**{name: (lambda t: k + t) if name == "kT" else lambda t, q, p: k * p.sin()})
+
+    for t1 in (2.0, 3.0):
+        long_run(sde(1), t1=t1, checkpoint=path)
+    check_refused(path, f"`{name}` gives other values", sde=sde(2))
+    check_refused(path, "different run", sde=model())
 
 
 def test_version_1_still_resumes(saved, uninterrupted):

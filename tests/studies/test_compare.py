@@ -139,6 +139,34 @@ def test_chunks_change_nothing(chunk_size):
     assert sde.kT.values is kT
 
 
+@pytest.mark.parametrize("where", ["force", "observable"])
+def test_chunks_do_not_part_paths_that_feel_each_other(where):
+    sde = model(force=lambda q: -q - (where == "force") * 3 * q.roll(1, 0))
+    observables = {"x": lambda q, p: (q - (where != "force") * q.mean(0))[:, 0] ** 2}
+    settings = {"y0": torch.rand(6, 2), "observables": observables}
+    torch.testing.assert_close(*(study(sde, chunk_size=n, **settings).error for n in (1, 6)))
+
+
+def test_compiling_changes_only_rounding():
+    settings = {"methods": ["srk", "baoab"], "dts": [0.25, 0.1], "chunk_size": 2}
+    torch.testing.assert_close(*(study(compile=x, **settings).error for x in (False, True)))
+
+
+def test_an_orders_standard_error_is_its_scatter_over_seeds():
+    settings = {"y0": torch.ones(300, 2), "methods": ["euler"], "dts": [2**-3, 2**-4], "t1": 0.25}
+    results = [study(model(), seed=seed, **settings) for seed in range(30)]
+    orders = torch.tensor(
+        [(x.strong_order["euler"], x.strong_order_stderr["euler"]) for x in results]
+    )
+    assert orders[:, 0].std() / orders[:, 1].mean() == pytest.approx(1, abs=3 / math.sqrt(2 * 30))
+
+
+def test_slopes_that_have_not_settled_are_marked(well):
+    assert "? The slopes of euler for cos have not settled" in str(well)
+    assert "slopes of baoab for cos" not in str(well)
+    assert well.order_stderr["euler"]["cos"] > 0.3 > well.order_stderr["baoab"]["cos"]
+
+
 def test_the_potential_sees_no_more_than_a_chunk():
     sizes = set()
     study(model(lambda q: sizes.add(len(q)) or harmonic(q)), chunk_size=3)
@@ -236,7 +264,7 @@ def test_plot_names_the_missing_extra(well, monkeypatch):
         ({"observables": {"q": lambda q, p: q}}, r"`observables\['q'\]` must return .* \(5,\)"),
         ({"y0": torch.ones(0, 2)}, "at least one path"),
         ({"sde": model(lambda q: q.sum())}, "`potential` must return"),
-        ({"sde": torch.nn.Identity()}, "must be a LangevinSDE"),
+        ({"sde": torch.nn.Identity()}, "must be a LangevinSDE or"),
     ],
 )
 def test_bad_input(changes, message):

@@ -49,6 +49,10 @@ def test_without_a_seed_all_use_that_of_the_first_rank(ranks):
 def test_a_mistake_or_failure_reaches_every_worker(ranks):
     for results in ranks:
         assert "differs between ranks 0 and 1: `y0`" in results["unequal"]
+        assert "the potential or force gives other values" in results["other force"]
+        assert "`friction` is 4.0, and on rank 1 5.0" in results["other friction"]
+        assert "`dt` must be a positive number" in results["bad argument"]
+        assert "couples them" in results["coupled"]
         assert "out of memory" in results["failed"]
 
 

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsde_conformal as tc
+from benchmarks.coverage import Setting, time_averages
 from tests.models import double_well, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, long_run, numbers, paper_well
 from torchsde_conformal._studies import progress_bar
@@ -72,12 +73,68 @@ def test_compiled_run_equals_eager_and_covers_for_one_path():
     check_coverage(runs, "cos", gibbs_mean)
 
 
-@pytest.mark.parametrize("paths", [8, 64])
-def test_intervals_cover_for_many_paths(paths):
-    # On a harmonic well BAOAB samples q without bias, even at this step.
-    settings = {"t1": 100.0, "dt": 1.0, "burn_in": 10.0, "observables": SQUARE}
-    runs = [long_run(model(), torch.zeros(paths, 2), seed=seed, **settings) for seed in range(200)]
-    check_coverage(runs, "q2", 1.0)
+@pytest.mark.parametrize(
+    "setting",
+    [
+        Setting(0.1, 2, 500),
+        Setting(20, 1, 1500),
+        Setting(0.5, 8, 100),
+        Setting(2, 64, 50),
+        Setting(8, 200, 20, True),
+    ],
+    ids=str,
+)
+def test_intervals_cover_or_the_run_says_that_it_is_too_short(setting):
+    covers, is_short = time_averages(setting, runs := 400)
+    margin = 3 * math.sqrt(0.95 * 0.05 / runs)
+    assert is_short.mean() > 0.9 or abs(covers.mean() - 0.95) < margin
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_every_picks_its_steps_after_the_burn_in(compile):
+    sde, y0, ts = model(), torch.ones(3, 2), torch.arange(601) / 8
+    ys = torchsde.sdeint(
+        sde, y0, ts, tc.GridBrownian(dt=1 / 8, size=(3, 1), seed=3), "baoab", 1 / 8
+    )
+    result = long_run(sde, y0, t1=75.0, dt=1 / 8, every=7, observables=POSITION, compile=compile)
+    torch.testing.assert_close(result.path_means["q"], ys[15::7, :, 0].mean(0))
+    torch.testing.assert_close((result.times, result.state), (ts[15::7], ys[-1]))
+
+
+def test_observables_are_evaluated_inside_the_kernel_if_they_can_be():
+    calls = []
+    inside = {"q": lambda q, p: calls.append(1) or q[:, 0].cos()}
+    expected = numbers(long_run(t1=2e4, observables=inside, compile=True))
+    assert len(calls) < 20
+    outside = {"q": lambda q, p: torch.from_numpy(q.numpy()[:, 0]).cos()}
+    found = long_run(t1=30.0, observables=outside, compile=True)
+    torch.testing.assert_close(numbers(found), numbers(long_run(t1=30.0, observables=inside)))
+    assert expected.isfinite().all()
+
+
+def test_going_on_with_the_same_seed_is_warned_of():
+    first = long_run(t1=5.0)
+    with pytest.warns(UserWarning, match="replays that one's noise"):
+        long_run(y0=first.state, t1=5.0)
+    long_run(y0=first.state, t1=5.0, seed=4)
+
+
+def test_coupled_paths_count_as_one_system():
+    # The mean of q feels only the weak spring, and has the variance 2 kT v / (T k² paths).
+    sde, paths = model(force=lambda q: -q - 3 * (q - q.mean(0))), 40
+    result = long_run(sde, torch.zeros(paths, 2), t1=1000.0, dt=0.5, observables=POSITION)
+    assert result.stderr["q"] == pytest.approx(math.sqrt(2 / 1000 / paths), rel=0.3)
+
+
+def test_a_float32_network_gets_its_time_and_an_observable_may_use_autograd(any_method):
+    def slope(q, p):
+        return torch.autograd.grad(harmonic(q.requires_grad_()).sum(), q)[0][:, 0]
+
+    network = mlp(2).float()
+    sde = model(lambda t, q: network(torch.cat([q, t.expand(len(q), 1)], 1)), time_dependent=True)
+    settings = {"t1": 1.5, "method": any_method, "observables": POSITION | {"slope": slope}}
+    result = long_run(sde, torch.ones(2, 2).float(), **settings)
+    assert result.mean["slope"] == result.mean["q"]
 
 
 @pytest.mark.parametrize(
@@ -100,7 +157,7 @@ def test_order_of_the_long_run_error(method, order, dts, factors):
     y0, errors, spreads = torch.randn(20_000, 2), [], []
     for seed, dt in enumerate(dts):
         settings = {"t1": 1200 * dt, "dt": dt, "burn_in": 10.0, "method": method, "seed": seed}
-        result = long_run(sde, y0, observables=observables, **settings)
+        result = long_run(sde, y0, observables=observables, compile=True, **settings)
         error, stderr = result.mean["x"] - exact, result.stderr["x"]
         print(f"{method} dt={dt}: {error:.3e} ± {stderr:.1e}, exactly {stationary_bias(dt):.3e}")
         assert abs(error - stationary_bias(dt)) < 3 * stderr
@@ -228,6 +285,8 @@ def test_plot_shows_the_running_mean(plt):
         ({"method": "rk4"}, "`method` must name"),
         ({"method": "srk", "compile": True}, "`compile=True` is for"),
         ({"method": "conformal2", "dt": 0.5}, "needs friction"),
+        ({"every": 0}, "`every` must be at least 1"),
+        ({"every": 591}, "`every` must not exceed the 590 steps"),
         ({"seed": 1.5}, "`seed` must be an integer"),
         ({"observables": {}}, "`observables` is empty"),
         ({"observables": {"q": lambda q, p: q.mean()}}, "one number per path"),

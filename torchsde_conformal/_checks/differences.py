@@ -19,6 +19,7 @@ from .slopes import Finding, Sample, find_wrong_slope
 
 # The narrowest window, in roundings of q.
 _FINEST = 16
+_NEXT_TO_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,9 @@ class Differences:
                 if self._overflows(self.q + 5 * (centre - self.q)):
                     return
                 raise self._refusal(self._samples(centre, pools), finding.wrong)
-            # Beyond the period of a box, every window would hold many jumps.
-            if finding.has_steps and distance > extent_of(self.q):
+            # Beyond the period of a box, every window would hold many jumps. Those that are
+            # found next to zero may be roundings, which say nothing about larger distances.
+            if finding.has_steps and distance > max(extent_of(self.q), _NEXT_TO_ZERO):
                 return
 
     def check_parameters(self) -> None:

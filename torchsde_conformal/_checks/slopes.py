@@ -17,7 +17,8 @@ _RUNGS = 7
 _SHRINK = 4
 _ROUNDINGS = 2
 _APPEALS = 3
-_OCTAVES = 48
+_OCTAVES = 40
+_KEPT_NUMBERS = 2**18
 
 
 class Sample(NamedTuple):
@@ -45,7 +46,8 @@ _Windows = Callable[[float, float], _Window]
 
 def find_wrong_slope(line: Callable[[float], Sample], reach: float, finest: float) -> Finding:
     """Look at windows about 0 with half-widths from `reach` down to `finest`."""
-    window = functools.partial(_window, functools.lru_cache(maxsize=16)(line))
+    kept = max(16, _KEPT_NUMBERS // len(line(0.0).value))
+    window = functools.partial(_window, functools.lru_cache(kept)(line))
     previous = window(-reach, reach)
     is_cleared = previous.mismatch.abs() <= previous.noise
     suspected = torch.zeros_like(previous.mismatch)  # a mismatch that has been steady, or 0
@@ -113,14 +115,14 @@ def _is_rounding(window: _Windows, index: int, h: float) -> bool:
     Farther out it then catches up in a jump, which a term that autograd misses does not.
     """
     for start in (h * 2**octave for octave in range(_OCTAVES)):
-        narrow = [window((x - 1 / 32) * start, (x + 1 / 32) * start) for x in (1, 1.5, 2)]
+        narrow = [window(x * start * 31 / 32, x * start * 33 / 32) for x in (1, 1.5, 2)]
         first, middle, last = (x.mismatch[index].item() for x in narrow)
         expected = (first + 4 * middle + last) / 6
         found = window(start, 2 * start).mismatch[index].item()
         if abs(found - expected) > abs(expected) / 4 + narrow[1].noise[index]:
             # A far larger jump belongs to the model, as at a cutoff.
             missed = start * max(abs(found), abs(expected))
-            jump = _largest_jump(window, index, start * 31 / 32, start * 65 / 32)
+            jump = _largest_jump(window, index, start * 31 / 32, start * 66 / 32)
             return missed / 300 < jump < 1e3 * start * max(map(abs, (first, middle, last)))
     return False
 

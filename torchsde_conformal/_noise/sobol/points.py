@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
+from torch.utils._python_dispatch import _disable_current_modes
 
 from ..splitmix import stream_seeds
 
@@ -23,7 +24,8 @@ class SobolPoints:
     def __init__(self, dimension: int, seed: int) -> None:
         # No path has the number -1, so these words are independent of every path's noise.
         words = stream_seeds(seed, (1, 1 + (1 + _INDEX_BITS) * dimension), -1, torch.device("cpu"))
-        engine = SobolEngine(dimension, scramble=True, seed=int(words[0, 0]))
+        with _disable_current_modes():  # the engine's operations fail under any of them
+            engine = SobolEngine(dimension, scramble=True, seed=int(words[0, 0]))
         leading = torch.cat([engine.shift[None], engine.sobolstate.T]).numpy()
         # Random bits continue the engine's numbers, to lower digits and to higher indices.
         table = words[0, 1:].numpy().reshape(-1, dimension) & (2**_BITS - 1)
