@@ -216,6 +216,11 @@ STRUCTURED = {
         "solve": lambda x, y: (
             torch.linalg.solve_ex(positive(x).flip(1), y.reshape(-1, 3, 2)).result
         ),
+        "paths as columns": lambda x, y: (
+            torch.linalg.solve_triangular(
+                weights(x, 6, 6) + 3 * torch.eye(6).to(x), x.T, upper=True
+            ).T
+        ),
         "cholesky": lambda x, y: torch.linalg.cholesky_ex(positive(x)).L,
         "indefinite": lambda x, y: torch.linalg.cholesky_ex(square(x.detach())).info,
         "cross": lambda x, y: torch.linalg.cross(x[:, :3], y[:, 3:]),
@@ -310,6 +315,7 @@ def test_an_integer_division_by_zero_does_not_end_the_process():
         lambda x, y: x[torch.zeros(len(x), dtype=torch.long)],
         lambda x, y: torch.cat([x[1:], y[:1]]),
         lambda x, y: x.softmax(0),
+        lambda x, y: x * x.argmax(0),
     ],
 )
 def test_coupled_paths_are_found(function, paths):

@@ -45,6 +45,7 @@ def recognise(
 ) -> BoundModel:
     with untransformed(), torch.inference_mode(False):
         time_like, y = time_like.new_empty(0), y0.detach().clone()
+        y = y if len(y) else y.new_zeros(1, y.shape[1])
         start, later = (time_like.new_tensor(span[0] + x * (span[1] - span[0])) for x in (0, 0.618))
     with untransformed(), graphs_at_hand(saved=False):
         dynamics = Dynamics(sde, start, y, names, logqp, channels, shard)

@@ -1,6 +1,6 @@
 """One step of an integrator and its backward pass, as a trace."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -56,6 +56,7 @@ class TracedStep:
     signature: Signature
     trained: list[Tensor]  # what the model holds and needs a gradient for
     device: torch.device
+    output_of: Callable[[State], Tensor]  # unless there is an observer
     example: tuple[State, Block, Outcome]  # the traced step itself
 
     @property
@@ -154,4 +155,6 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
         forward_calls=forward_calls,
         backward=backward,
     )
-    return TracedStep(trace, signature, trained, state.q.device, (state, block, outcome))
+    return TracedStep(
+        trace, signature, trained, state.q.device, integrator.output, (state, block, outcome)
+    )

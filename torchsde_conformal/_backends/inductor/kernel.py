@@ -9,14 +9,14 @@ from torch import Tensor
 from ..._model.partials import add_gradients
 from ..._noise.increments import Cells
 from ..._recent import Recent
-from ..._trees import tensors_of
+from ..._trees import mapped, tensors_of
 from ..compiled.backend import Gradients, Steps
 from ..compiled.step import TracedStep
 from ..native.noise import realise
 from .graph import Function, compiled
 
 _LONGEST_BLOCK = 32
-_BLOCK_ELEMENTS = 2**19
+_BLOCK_ELEMENTS = 2**18
 
 
 class _Functions(NamedTuple):
@@ -40,7 +40,7 @@ def _build(step: TracedStep) -> _Functions | Exception:
     inputs = [*signature.state, *signature.inputs, *dict.fromkeys(trace.held.values())]
     try:
         calls, results = trace.calls[: signature.forward_calls], signature.new_state
-        forward = compiled(trace, calls, inputs, [*results, signature.output])
+        forward = compiled(trace, calls, inputs, results)
         if backward is None:
             return _Functions(forward, None)
         cotangents = [x for x in (*backward.state_cotangents, backward.output_cotangent) if x]
@@ -53,7 +53,7 @@ def _build(step: TracedStep) -> _Functions | Exception:
 
 class _Kernel:
     def __init__(self, step: TracedStep, functions: _Functions) -> None:
-        self.signature, self.functions = step.signature, functions
+        self.step, self.signature, self.functions = step, step.signature, functions
         self.held = [step.trace.tensor(x) for x in dict.fromkeys(step.trace.held.values())]
         elements = max(1, torch.Size(step.signature.inputs[-1].shape).numel())
         self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
@@ -67,10 +67,14 @@ class _Kernel:
         for index in range(steps.count):
             if is_taped:
                 tape += state
-            *state, output = self.functions.forward(*state, *_of_step(inputs, index), *self.held)
+            state = self.functions.forward(*state, *_of_step(inputs, index), *self.held)
             if index + 1 in keep:
-                kept.append(output)
-        return state, torch.stack(kept) if kept else output[None][:0].clone(), tape
+                kept.append(self._output(state))
+        return (
+            state,
+            torch.stack(kept) if kept else state[0].new_empty(0, *self.signature.output.shape),
+            tape,
+        )
 
     def backward(
         self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
@@ -101,6 +105,11 @@ class _Kernel:
             for x, parts in zip(steps.inputs, zip(*reversed(by_step), strict=True), strict=False)
         ]
         return state, of_inputs, held
+
+    def _output(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Outside the graph, which would otherwise make one at every step."""
+        supply = iter(tensors)
+        return self.step.output_of(mapped(lambda _: next(supply), self.step.example[0]))
 
     def _noise(self, cells: Cells, count: int) -> list[Tensor]:
         """Made outside the graph: C++ leaves the signed overflow in its words undefined."""

@@ -65,14 +65,16 @@ class Array:
         return self ^ -1
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Array":
-        """`x[..., i, j]`, with integers, slices and `None` on axes after that of the paths."""
-        nodes, taken = self.nodes[index], sum(x is not None for x in index[1:])
+        """`x[..., i, j]`, with integers, slices and `None`. It must take all the paths."""
         if self.path is None:
-            return replace(self, nodes=nodes)
-        if -self.path.axis <= taken:
+            return replace(self, nodes=self.nodes[index])
+        entries, axis, after = list(index[1:]), self.path.axis, 0
+        while entries and not (axis == -1 and entries[-1] is not None):
+            entry = entries.pop()
+            axis, after = axis + (entry is not None), after + (not isinstance(entry, int))
+        if entries and entries[-1] != slice(None):
             raise Unfit(COUPLED)
-        axis = self.path.axis + self.nodes.ndim - nodes.ndim
-        return replace(self, nodes=nodes, path=self.path._replace(axis=axis))
+        return replace(self, nodes=self.nodes[index], path=self.path._replace(axis=axis - after))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,6 +83,13 @@ class Array:
         if self.path is not None:
             shape[self.path.axis] *= self.path.batch
         return tuple(shape)
+
+    @property
+    def length(self) -> int:
+        """Of the last axis, which must not be that of the paths."""
+        if self.path is not None and self.path.axis == -1:
+            raise Unfit(COUPLED)
+        return self.nodes.shape[-1]
 
     def like(self, value: Any) -> "Array":
         return value if isinstance(value, Array) else constant(self.graph, value, self.dtype)

@@ -13,6 +13,7 @@ from ..compiled.backend import Gradients, Steps
 from ..compiled.step import TracedStep
 from ..interface import Unfit
 from .codegen.machine import Machine
+from .codegen.plan import Plan
 from .codegen.target import current_target
 from .lowering.calls import flat_storage
 from .noise import ports_of
@@ -23,6 +24,8 @@ _OPERATIONS_A_CALL = 2**29
 _LONGEST_BLOCK = 2**20
 # Of a tape, and of the gradients that are written at each step.
 _MOST_NUMBERS = 2**24
+# For one path and step. Beyond this torch.compile can win, as benchmarks/crossover.py shows.
+_MOST_OPERATIONS, _OPERATIONS_A_COORDINATE = 500_000, 50
 
 
 class _Built(NamedTuple):
@@ -55,14 +58,23 @@ def kernel_for(step: TracedStep) -> "_Kernel":
 def _build(step: TracedStep) -> _Built | str:
     """A string says why there is none."""
     try:
+        # Building a kernel only to find it too large would take seconds.
+        _check_pays(_OPERATIONS_A_COORDINATE * step.signature.state[0].shape[1])
         with torch.no_grad():
             passes = [forward_pass(step)]
             if step.signature.backward is not None:
                 passes.append(backward_pass(step))
-        machines = [Machine(each.program) for each in passes]
+        plans = [Plan(each.program) for each in passes]
+        _check_pays(max(plan.operations for plan in plans))
+        machines = [Machine(plan) for plan in plans]
     except Unfit as reason:
         return str(reason)
     return _Built(passes, machines)
+
+
+def _check_pays(operations: int) -> None:
+    if operations > _MOST_OPERATIONS:
+        raise Unfit("the model is too large for the native kernel to be the faster")
 
 
 class _Kernel:

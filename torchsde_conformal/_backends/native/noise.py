@@ -12,11 +12,10 @@ from ..._noise.increments import Cells, Increments
 from ..._noise.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER, signed
 from .array import Array, apart, applied
 from .codegen.machine import Machine
+from .codegen.plan import Plan
 from .elementary import cos_pi, log
 from .graph import Pace, Port
 from .program import Program, Section
-
-_STREAMS_A_TILE = 16
 
 
 def increments(
@@ -27,7 +26,6 @@ def increments(
     seeds = program.load(Port(("seeds", 0), torch.int64), size, axis=0)
     first = program.shared(Port(("first cell", 0), torch.int64), ())
     roots = program.shared(Port(("root width", 0), dtype, Pace.EACH_STEP), (parts, 1, 1))
-    program.tile = max(1, _STREAMS_A_TILE // (parts * size[1]))
     words = range(1, 2 * program.tile * parts, 2)
     offsets = seeds.like(np.reshape([signed(k * GAMMA) for k in words], (-1, parts, 1, 1)).tolist())
     position = (seeds + offsets) + (first + program.step_number() * parts) * signed(2 * GAMMA)
@@ -69,7 +67,7 @@ def _generator(dtype: torch.dtype, area: bool) -> Machine:
     for index, x in enumerate(increments(program, (1, program.batch, 1), dtype, area=area)):
         flat = replace(x, nodes=x.nodes[0])
         program.store(Port(("noise", index), dtype, Pace.EACH_STEP), flat, Section.STEP)
-    return Machine(program)
+    return Machine(Plan(program))
 
 
 def _mixed(z: Array) -> Array:

@@ -14,6 +14,9 @@ from .lowering.storage import SharedStorage
 from .noise import increments
 from .program import Program, Section
 
+# Noise is made for so many intervals and channels at once.
+_NOISE_A_TILE = 16
+
 
 class Pass(NamedTuple):
     program: Program
@@ -31,6 +34,8 @@ def forward_pass(step: TracedStep) -> Pass:
     ]
     views = signature.inputs[-signature.noises :]
     if signature.makes_noise:
+        parts, _, channels = views[0].shape
+        program.tile = max(1, _NOISE_A_TILE // (parts * channels))
         noise = increments(program, views[0].shape, program.dtype, area=len(views) == 2)
     else:
         names = range(len(signature.inputs) - len(views), len(signature.inputs))

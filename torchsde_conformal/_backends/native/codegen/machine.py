@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...interface import Unfit
 from ..graph import Pace
-from ..program import Program
 from . import jit
 from .function import ALIGNMENT, source_of
 from .plan import Plan
@@ -18,18 +17,16 @@ from .threads import together
 
 # LLVM would take some seconds beyond this.
 _MOST_GROUPS = 12_000
-# Beyond this for one vector of paths and one step, torch.compile is faster.
-_MOST_OPERATIONS = 2_000_000
 _FEW_OPERATIONS = 1000
 # Waking a thread costs about as much as this many operations.
 _OPERATIONS_A_THREAD = 2**18
 
 
 class Machine:
-    def __init__(self, program: Program) -> None:
-        plan, target = Plan(program), current_target()
+    def __init__(self, plan: Plan) -> None:
+        program, target = plan.program, current_target()
         self._operations = plan.operations
-        if len(plan.lives) > _MOST_GROUPS or self._operations > _MOST_OPERATIONS:
+        if len(plan.lives) > _MOST_GROUPS:
             raise Unfit("the model is too large for a native kernel")
         self._width = target.vector_bytes // program.dtype.itemsize
         # Several vectors at once keep the processor busy while each waits for its last result.

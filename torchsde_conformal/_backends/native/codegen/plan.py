@@ -39,6 +39,12 @@ class Live:
     args: tuple[np.ndarray, ...]
     section: Section
     stage: int = -1
+    targets: np.ndarray | None = None  # of a scattered sum: the node that each term is added to
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether it is a reduction with loops of its own."""
+        return self.group.is_reduction and self.targets is None
 
     @property
     def detail(self) -> object:
@@ -57,6 +63,8 @@ class Plan:
         self.owners = np.full(size, -1)
         for index, live in enumerate(self.lives):
             self.owners[live.nodes] = index
+        for live in self.lives:
+            self._scatter_if_sparse(live)
         self.stages: list[Stage] = []
         self.sections = {section: self._staged(section) for section in Section}
         self.slots, self.arenas = np.full(size, -1), collections.Counter[torch.dtype]()
@@ -78,13 +86,30 @@ class Plan:
 
     def fused_source(self, user: Live, nodes: np.ndarray) -> Live | None:
         """The group that gives `nodes` one by one, in the same round of `user`'s loop."""
-        if user.group.is_reduction or user.group.op == "apart":
+        if user.is_folded or user.group.op == "apart":
             return None
         if nodes.flat[0] >= SHARED or len(nodes) == 1:
             return None
         source = self.owner(nodes[0])
         is_plain = not source.group.is_reduction and source.group.op != "variable"
         return source if is_plain and np.array_equal(source.nodes, nodes) else None
+
+    def _scatter_if_sparse(self, live: Live) -> None:
+        """Rows of terms that are filled up with zeros, as forces between pairs are, become a loop
+        over the terms. That skips the zeros, and fuses with the loop that makes the terms.
+        """
+        if not live.group.is_reduction or live.group.op != "add" or len(live.args) > 1:
+            return
+        (terms,) = live.args
+        if terms.flat[0] >= SHARED:
+            return
+        zeros = [
+            x.nodes[0] for x in self._sources(terms) if x.group.op == "constant" and not x.detail
+        ]
+        rows, columns = (~np.isin(terms, zeros)).nonzero()
+        if zeros and len(rows) > len(live.nodes) > 1:
+            order = terms[rows, columns].argsort(kind="stable")
+            live.args, live.targets = (terms[rows, columns][order],), live.nodes[rows[order]]
 
     def _sources(self, nodes: np.ndarray) -> list[Live]:
         if nodes.flat[0] >= SHARED:
@@ -104,17 +129,17 @@ class Plan:
                 for nodes in live.args
                 for source in self._sources(nodes)
             ]
-            size = len(live.nodes)
+            size = len(live.nodes if live.targets is None else live.targets)
             if size == 1 and not live.group.is_reduction:
                 live.stage = len(self.stages) - 1
                 live.stage = min(max([first, *(stage - 1 for stage in after)]), live.stage)
                 self.stages[live.stage].single.append(live)
                 continue
             live.stage = latest.get(size, -1)
-            if live.group.is_reduction or live.stage < max([first, *after]):
+            if live.is_folded or live.stage < max([first, *after]):
                 live.stage = len(self.stages)
                 self.stages.append(Stage(size))
-                if not live.group.is_reduction:
+                if not live.is_folded:
                     latest[size] = live.stage
             self.stages[live.stage].looped.append(live)
         return self.stages[first:]

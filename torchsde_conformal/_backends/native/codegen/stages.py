@@ -28,7 +28,7 @@ class StageWriter:
     def write(self, stages: Sequence[Stage]) -> None:
         self._read = {}  # a variable may have changed, or the last section been skipped
         for stage in stages:
-            if stage.looped and stage.looped[0].group.is_reduction:
+            if stage.looped and stage.looped[0].is_folded:
                 self._reduction(stage.looped[0])
             elif stage.looped:
                 self._loop(stage)
@@ -42,6 +42,10 @@ class StageWriter:
         fetched = [x for live in stage.looped for x in live.args if fused[id(x)] is None]
         inner = _best_period([self._places(x) for x in fetched], stage.size)
         values: dict[Any, str] = {}
+        for live in (x for x in stage.looped if x.targets is not None):
+            with self.text.loop(len(live.nodes)) as i:
+                slot = self.memory.index(self.plan.slots[live.nodes][:, None], (i, "0"))
+                self.memory.write_slot(live.group.dtype, slot, "zeroinitializer")
         # What the inner loop does not change is read outside it.
         self._fetch_all(values, [x.reshape(-1, inner) for x in fetched], _OUTSIDE, level=0)
         with self.text.loop(stage.size // inner) as i:
@@ -91,6 +95,8 @@ class StageWriter:
         """`index` picks this round's entry from an array that has one for each node."""
         op, dtype, memory = live.group.op, live.group.dtype, self.memory
         detail: Any = live.detail
+        if live.targets is not None:
+            op, detail = "accumulate", live.targets
         if op in ("assign", "accumulate"):
             slot = index(self.plan.slots[detail])
             if op == "accumulate":

@@ -163,7 +163,7 @@ def _scatter(adds: bool) -> Rule:
                 return _added(x, lambda places: places.gather(axis, known), source)
             return moved(lambda x, source: x.scatter(axis, known, source), x, source)
         x, index, source = (each.movedim(axis, -1) for each in (x, index, source))
-        places = constant(x.graph, list(range(x[..., :].shape[-1])), torch.int64)
+        places = constant(x.graph, list(range(x.length)), torch.int64)
         for k in range(index.shape[-1]):
             value = source[..., k : k + 1]
             x = where(index[..., k : k + 1].equals(places), x + value if adds else value, x)

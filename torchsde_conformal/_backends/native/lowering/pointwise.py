@@ -19,8 +19,8 @@ _LONGEST_PRODUCT = 32
 def _power(x: Array, exponent: Any) -> Array:
     if isinstance(exponent, Array) or not abs(exponent) <= _LONGEST_PRODUCT or exponent % 0.5:
         return applied("pow", x, x.like(exponent)) if x.dtype.is_floating_point else NotImplemented
-    if exponent < 0:
-        return 1 / _power(x, -exponent)
+    if exponent < 0:  # the powers in a function and in its derivatives then share one division
+        return 1 / _power(x, -exponent) if exponent % 1 else _power(1 / x, -exponent)
     if exponent == 0.5:
         return applied("sqrt", x)
     if exponent % 1:

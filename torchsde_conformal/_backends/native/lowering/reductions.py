@@ -16,7 +16,7 @@ from .context import Context, Rule
 def first_extreme(op: str, x: Array, axis: int) -> tuple[Array, Array]:
     """The largest or smallest entry along `axis`, which stays, and where it first occurs."""
     last = x.movedim(axis, -1)
-    extreme, length = reduced(op, [last], [-1]), last[..., :].shape[-1]
+    extreme, length = reduced(op, [last], [-1]), last.length
     places = constant(x.graph, list(range(length)), torch.int64)
     place = reduced("min", [where(last.equals(extreme) | last.differs(last), places, length)], [-1])
     return extreme.movedim(-1, axis), place.movedim(-1, axis)
@@ -92,7 +92,7 @@ def _extreme(op: str, *, has_value: bool) -> Rule:
 def _running(combine: Callable[[Array, Array], Array]) -> Rule:
     def rule(context: Context, x: Array, axis: int, *_: Any) -> Array:
         last = x.to(context.dtype).movedim(axis, -1)
-        entries = (last[..., k : k + 1] for k in range(last.nodes.shape[-1]))
+        entries = (last[..., k : k + 1] for k in range(last.length))
         return joined(list(itertools.accumulate(entries, combine)), -1).movedim(-1, axis)
 
     return rule
