@@ -41,6 +41,28 @@ def test_learn_potential(run, tmp_path):
     assert (tmp_path / "results/learned_potential.png").exists()
 
 
+def test_demo(run, tmp_path):
+    output = run()
+    orders = {k: float(x) for k, x in re.findall(r"^(\w+) .* ([\d.]+) ± 0.0", output, re.MULTILINE)}
+    expected = {"euler": 1, "srk": 2, "conformal2": 2, "baoab": 2, "conformal4": 4}
+    assert orders == pytest.approx(expected, abs=0.15)
+    assert len(output.splitlines()) <= 24
+    assert (tmp_path / "results/demo.png").exists()
+
+
+def test_optimal_protocol(run):
+    row = run().partition("learned")[2]
+    work, work_error, jarzynski, error = map(float, re.findall(r"\d\.\d+", row))
+    assert work == pytest.approx(1.5**2 / 4, abs=4 * work_error)
+    assert jarzynski == pytest.approx(1, abs=4 * error)
+
+
+def test_steer_over_barrier(run):
+    crossing = dict(re.findall(r"(\w+): ([\d.]+)% cross", run("--quick")))
+    assert float(crossing["free"]) < 1
+    assert float(crossing["steered"]) > 90
+
+
 def test_lennard_jones(run):
     rest, _, *rows = run("--quick").splitlines()
     # The global minimum for 13 atoms is -44.326801.

@@ -1,0 +1,81 @@
+"""One hand-written torchsde model, solved with only `method=` changed."""
+
+import argparse
+import time
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+import torchsde
+from torch import Tensor
+
+import torchsde_conformal as tc
+
+METHODS = ["euler", "srk", "conformal2", "baoab", "conformal4"]
+T1, DTS, PATHS = 1.0, [1 / 4, 1 / 8, 1 / 16, 1 / 32], 50_000
+DT = DTS[1]
+
+
+class Pendulum:
+    """Damped, shaken by noise, and written for torchsde alone."""
+
+    noise_type, sde_type = "diagonal", "ito"
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        angle, speed = y.unbind(1)
+        return torch.stack([speed, -4 * angle.sin() - 0.5 * speed], dim=1)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return y.new_tensor([0.0, 0.05]).expand_as(y)
+
+
+def milliseconds(y0: Tensor, method: str) -> float:
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        torchsde.sdeint(Pendulum(), y0, [0.0, T1], method=method, dt=DT)
+        times.append(time.perf_counter() - start)
+    return 1e3 * min(times)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--output", type=Path, default=Path("results"))
+    output = parser.parse_args().output
+    y0 = torch.tensor([2.5, 0.0], dtype=torch.float64).repeat(PATHS, 1)
+    observables = {"the mean angle": lambda angle, speed: angle[:, 0]}
+
+    print(f"A noisy pendulum, written as a plain torchsde model: {PATHS:,} paths to t={T1:g}.\n")
+    print(f"    torchsde.sdeint(Pendulum(), y0, [0, {T1:g}], method=..., dt={DT})\n")
+    study = tc.compare(
+        Pendulum(), y0, t1=T1, observables=observables, methods=METHODS, dts=DTS, seed=0
+    )
+    print(f"{'method':<12}{'from':<10}{'error':>8}{'order':>14}{'area error':>13}{'time':>9}")
+    for method in METHODS:
+        (error,), (order,) = study.error[method].values(), study.order[method].values()
+        (spread,) = study.order_stderr[method].values()
+        defect = tc.conformal_defect(Pendulum(), y0[:1], method=method, dt=DT).item()
+        print(
+            f"{method:<12}{'torchsde' if method in METHODS[:2] else 'ours':<10}"
+            f"{error[DTS.index(DT)].abs():>8.0e}{f'{order:.2f} ± {spread:.2f}':>14}"
+            f"{defect:>13.0e}{milliseconds(y0, method):>6.0f} ms"
+        )
+    print(
+        "\nerror:      the bias in the mean angle, against much finer steps on the same noise"
+        "\norder:      halving dt divides that error by 2 to this power"
+        "\narea error: how far a step is from shrinking phase area at the true rate"
+        '\ntime:       for the call above; options={"compile": True} speeds up long runs'
+    )
+
+    _, ax = plt.subplots(figsize=(7.6, 4.2), layout="constrained")
+    figure = study.plot(ax=ax)
+    ax.set(title="The same model with each method: lower is better", xlabel="step dt")
+    ax.set(ylabel="error in the mean angle")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(output / "demo.png", dpi=110)
+    print(f"\nSaved {output / 'demo.png'}")
+
+
+if __name__ == "__main__":
+    main()
