@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs wheel bench
+.PHONY: demo test lint docs wheel bench bench-quick
 
 demo: $(VENV)/demo.installed
-	$(BIN)/python examples/reproduce_paper.py --quick
+	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev.installed
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
@@ -24,6 +24,9 @@ wheel: $(VENV)/dev.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed
+
+bench-quick: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.speed --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

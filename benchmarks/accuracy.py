@@ -13,7 +13,7 @@ from . import kolmogorov, torch_solvers
 from .measure import print_table
 from .workloads import double_well
 
-OURS = ("conformal2", "baoab", "conformal3", "conformal4")
+OURS = ("conformal2", "baoab", "conformal3", "conformal4", "hessian_free4")
 STEPS = 16
 DAMPINGS = (0.0, 0.5, 1.0, 1.5, 10.0)
 

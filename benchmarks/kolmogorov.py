@@ -20,7 +20,12 @@ Step = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 AXES = np.linspace(-2.8, 2.8, 65), np.linspace(-7, 8, 64)
 START = (-2.0, -2.0)
 # Quadrature points for each normal of a step: W and H, of each half step for conformal4.
-POINTS = {"conformal4": (6, 3, 6, 3), "conformal3": (9, 4), "srk": (9, 4)}
+POINTS = {
+    "conformal4": (6, 3, 6, 3),
+    "hessian_free4": (6, 3, 6, 3),
+    "conformal3": (9, 4),
+    "srk": (9, 4),
+}
 
 
 class GivenBrownian(torchsde.BaseBrownian):

@@ -1,4 +1,4 @@
-"""Our methods beside torchsde and diffrax, in one run."""
+"""Our methods beside torchsde, diffrax and hand-written loops, in one run."""
 
 import argparse
 import math
@@ -13,23 +13,17 @@ import numpy as np
 from torchsde_conformal import StabilityWarning
 
 from . import diffrax_solvers, kolmogorov, startup, torch_solvers, training_step
-from .measure import in_new_process, interleaved, print_table, with_spread
-from .workloads import Workload, chain, cluster, double_well
+from .crossover import crossover
+from .measure import Effort, in_new_process, interleaved, print_table, processor, with_spread
+from .sobol import sobol
+from .targets import targets
+from .workloads import Workload, chain, cluster, double_well, mueller_brown, small_cluster
 
 METHODS = ("conformal2", "conformal4", "baoab")
 COMPILED = tuple(f"{method} compiled" for method in METHODS)
 SOLVERS = (*torch_solvers.TORCHSDE, *diffrax_solvers.NAMES, *METHODS, *COMPILED)
 WEAK_TOLERANCE = 1e-5
 DRIFT_TOLERANCE = 1e-4
-# Ours, the peer, the paths, and how many times faster per step we aim to be.
-TARGETS = [
-    ("conformal2", "euler", 5000, 2.5),
-    ("conformal4", "srk", 5000, 2.5),
-    ("conformal2 compiled", "euler", 5000, 20),
-    ("conformal2 compiled", "ALIGN", 5000, 5),
-    ("conformal4 compiled", "QUICSORT", 5000, 2.5),
-    ("conformal2 compiled", "ALIGN", 16, 1),
-]
 
 
 def runner(name: str, *args: object, noisy: bool = True) -> Callable[[], np.ndarray]:
@@ -65,25 +59,29 @@ def error_ladder(
     return errors
 
 
-def per_step(output: Path) -> None:
-    columns, ratios = {}, []
-    for paths, steps in ((16, 2048), (5000, 1024), (100_000, 64)):
-        for dtype in ("float64", "float32"):
-            rounds = 5 if dtype == "float64" and paths <= 5000 else 3
-            found = seconds_per_step(SOLVERS, double_well(paths), 2**-7, steps, dtype, rounds)
-            columns[f"{paths}, {dtype}"] = {n: np.median(s) / paths * 1e9 for n, s in found.items()}
-            ratios += [
-                (
-                    f"{ours} against {peer}, {paths} paths",
-                    with_spread(found[peer] / found[ours]),
-                    goal,
-                )
-                for ours, peer, at, goal in TARGETS
-                if (at, dtype) == (paths, "float64")
-            ]
-    rows = [[name, *(column[name] for column in columns.values())] for name in SOLVERS]
-    print_table("Double well: ns per path and step", ["paths, dtype", *columns], rows)
-    print_table("Speed per step, float64", ["", "times faster (range)", "target"], ratios)
+def per_step(effort: Effort) -> None:
+    """Each solver takes enough steps to hide the fixed cost of its call."""
+
+    def nanoseconds(name: str, work: Workload, dt: float, steps: int, dtype: str) -> float:
+        factor = 64 if name in COMPILED else 8 if name in diffrax_solvers.NAMES else 1
+        seconds = seconds_per_step([name], work, dt, steps * factor, dtype, effort.rounds)[name]
+        return np.median(seconds) / len(work.q0) * 1e9
+
+    columns = {
+        "well, 16 paths": (double_well(16), 2**-7, 1024, "float64"),
+        "well, 5000": (double_well(5000), 2**-7, 128, "float64"),
+        "the same in float32": (double_well(5000), 2**-7, 128, "float32"),
+        "Müller-Brown, 64": (mueller_brown(64), 0.005, 256, "float64"),
+        "13 atoms, 64": (small_cluster(64), 0.01, 64, "float64"),
+    }
+    names = [name for name in SOLVERS if name != "ShOULD"]
+    names = ["srk", "QUICSORT", "conformal4", "conformal4 compiled"] if effort.is_quick else names
+    rows = []
+    for name in names:
+        # With 39 coordinates conformal2 uses conjugate gradients, which are not compiled.
+        fitting = list(columns.values())[: -1 if name == "conformal2 compiled" else None]
+        rows.append([name, *(nanoseconds(name, *x) for x in fitting), ""][: 1 + len(columns)])
+    print_table("ns per path and step, in float64 unless stated", ["", *columns], rows)
 
 
 def weak_errors(name: str, exact: float) -> dict[int, float]:
@@ -99,10 +97,11 @@ def weak_errors(name: str, exact: float) -> dict[int, float]:
     return error_ladder(lambda steps: abs(mean(steps) - exact), WEAK_TOLERANCE / 2, first, 1024)
 
 
-def work_precision(output: Path) -> None:
+def work_precision(effort: Effort) -> None:
     work = double_well(100_000)
     exact = kolmogorov.torch_mean_cosine(torch_solvers.model("conformal4", work), "conformal4", 32)
     names = [name for name in SOLVERS if name not in METHODS]
+    names = ["QUICSORT", "conformal4 compiled"] if effort.is_quick else names
     errors = {name: weak_errors(name.split()[0], exact) for name in names}
     needed = {name: steps_for(WEAK_TOLERANCE, errors[name]) for name in names}
     runs = {
@@ -121,7 +120,7 @@ def work_precision(output: Path) -> None:
         for name in runs
     ]
     print_table(
-        f"Time to a weak error of {WEAK_TOLERANCE:g}, 100000 paths (targets: diffrax 5, srk 100)",
+        f"Time to a weak error of {WEAK_TOLERANCE:g}, 100000 paths",
         ["", "error at 16 steps", "steps", "ms", "against conformal4 (range)"],
         rows,
     )
@@ -141,33 +140,26 @@ def work_precision(output: Path) -> None:
     ax.set_title("Double well, float64: lower left is better")
     ax.grid(alpha=0.25)
     fig.legend(loc="outside right center", frameon=False)
-    fig.savefig(output / "work_precision.png", dpi=110)
-    print(f"\nSaved {output / 'work_precision.png'}")
+    fig.savefig(effort.output / "work_precision.png", dpi=110)
+    print(f"\nSaved {effort.output / 'work_precision.png'}")
 
 
-def heavy_forces(output: Path) -> None:
+def heavy_forces(effort: Effort) -> None:
+    if effort.is_quick:
+        return
     # Conjugate gradients are not compiled, so conformal2 would only repeat its eager run.
-    names = [name for name in SOLVERS if name != "conformal2 compiled"]
+    names = [name for name in SOLVERS if name not in ("conformal2 compiled", "euler", "ShOULD")]
     for title, work, t1 in (
         ("38 Lennard-Jones atoms, 64 replicas", cluster(64), 0.25),
         ("Chain of 100000 sites", chain(100_000), 1.0),
     ):
-        double, single = (
-            seconds_per_step(names, work, t1 / 64, 32, dtype, 3) for dtype in ("float64", "float32")
-        )
+        seconds = seconds_per_step(names, work, t1 / 64, 64, "float64", 3)
         rows = []
         for name, steps in drift_steps(names, work, t1).items():
-            each = np.median(double[name]) * 1e3
-            total = (steps, each * steps) if steps else ("over 512", "")
-            rows.append((name, each, np.median(single[name]) * 1e3, *total))
-        header = [
-            "",
-            "ms per step, float64",
-            "float32",
-            f"steps to {DRIFT_TOLERANCE:g}",
-            "ms to that",
-        ]
-        print_table(title, header, rows)
+            each = np.median(seconds[name]) * 1e3
+            rows.append((name, each, *((steps, each * steps) if steps else ("over 512", ""))))
+        header = ["", "ms per step", f"steps to {DRIFT_TOLERANCE:g}", "ms to that"]
+        print_table(f"{title}, float64", header, rows)
 
 
 def drift_steps(names: Sequence[str], work: Workload, t1: float) -> dict[str, int | None]:
@@ -186,41 +178,40 @@ def drift_steps(names: Sequence[str], work: Workload, t1: float) -> dict[str, in
     return {name: found[name.split()[0]] for name in names}
 
 
-def training(output: Path) -> None:
-    names = [name for name in SOLVERS if name != "ShOULD"]
+def training(effort: Effort) -> None:
+    if effort.is_quick:  # the targets have its main row
+        return
+    names = [training_step.SCAN, *(name for name in SOLVERS if name != "ShOULD")]
     columns = [
-        interleaved({name: training_step.runner(name, dtype) for name in names}, 3)
+        interleaved({name: training_step.network_runner(name, dtype) for name in names}, 3)
         for dtype in ("float64", "float32")
     ]
     rows = [(name, *(np.median(column[name]) * 1e3 for column in columns)) for name in names]
     print_table(training_step.TITLE, ["", "ms, float64", "ms, float32"], rows)
 
 
-def first_call(output: Path) -> None:
+def first_call(effort: Effort) -> None:
     rows = []
     for name in ("conformal2 compiled", "conformal4 compiled", "ALIGN"):
         with tempfile.TemporaryDirectory() as cache:
-            rows.append(
-                [name, *(in_new_process(startup.first_call, name, cache) for _ in range(2))]
-            )
-    print_table(
-        "First call in a new process, seconds (targets: 15 and 5)",
-        ["", "cold cache", "warm cache"],
-        rows,
-    )
+            rows.append([name, in_new_process(startup.first_call, name, cache)])
+    print_table("First call in a new process, with no cache and no C++ compiler", ["", "s"], rows)
 
 
-SECTIONS = {f.__name__: f for f in (per_step, work_precision, heavy_forces, training, first_call)}
+SECTIONS = targets, per_step, work_precision, sobol, heavy_forces, training, first_call, crossover
 
 
 def main() -> None:
+    sections = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--quick", action="store_true", help="the main rows, in under 5 minutes")
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for section in arguments.only:
-        SECTIONS[section](arguments.output)
+    print(processor())
+    for name in arguments.only:
+        sections[name](Effort(arguments.quick, arguments.output))
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def ours(name: str, paths: int, steps: int) -> Callable[[], Any]:
 
 
 def steps_of_peers() -> Iterator[Race]:
-    for paths, steps, target in ((5000, 2048, 12), (16, 2**16, 25)):
+    for paths, steps, target in ((5000, 2**13, 12), (16, 2**17, 25)):
         peer = diffrax_solvers.runner("QUICSORT", double_well(paths), steps * DT, steps, "float64")
         title = f"conformal4 against QUICSORT, {paths} paths, {steps} steps"
         yield Race(title, ours("conformal4 compiled", paths, steps), peer, target)
@@ -67,8 +67,9 @@ def averages() -> Iterator[Race]:
 
 def training() -> Iterator[Race]:
     names = "baoab compiled", training_step.SCAN
-    runs = (training_step.well_runner(name, 256, 2000) for name in names)
-    yield Race("training a well against jax.lax.scan, 256 paths, 2000 steps", *runs, 1.5)
+    for steps in (2000, 20_000):
+        runs = (training_step.well_runner(name, 256, steps) for name in names)
+        yield Race(f"training a well against jax.lax.scan, 256 paths, {steps} steps", *runs, 1.5)
     runs = (training_step.network_runner(name, "float64") for name in names)
     yield Race("training the network against jax.lax.scan", *runs, 1.5)
 
