@@ -32,7 +32,8 @@ class Elementwise(NamedTuple):
         return Elementwise(K)
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
-        pivot = 1 + local.jacobian(self.K.scale.expand_as(b))
+        # A diagonal matrix is its own transpose, which for a force takes one backward pass less.
+        pivot = 1 + local.jacobian_transposed(self.K.scale.expand_as(b))
         return Solution(b / pivot, _fault((pivot <= 0).any(-1, keepdim=True), b))
 
 
