@@ -37,7 +37,7 @@ class Task(NamedTuple):
     integrator: Integrator
     observer: Observer | None
     state: State  # before the first
-    step_at: Callable[[float], Block]  # one of them, by its place from 0 to 1
+    step_at: Callable[[float], Block]  # one of them by its place from 0 to 1, on the same noise
     stepwise: tuple[bool, ...]  # for each tensor of the weights, whether it differs between steps
     check: bool
 

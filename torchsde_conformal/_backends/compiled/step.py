@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._model.partials import partial_gradients
-from ..._noise.increments import Cells
+from ..._noise.increments import Cells, Increments
 from ..._noise.scatter import scatter
 from ..._schemes import systems
 from ..._schemes.scheme import State
@@ -50,6 +50,15 @@ class Outcome(NamedTuple):
     gradients: list[Tensor | None]
 
 
+class Example(NamedTuple):
+    """The step that was traced."""
+
+    state: State
+    block: Block
+    noise: Increments  # that of `block`, as numbers
+    outcome: Outcome
+
+
 @dataclass(frozen=True)
 class TracedStep:
     trace: Trace
@@ -57,7 +66,7 @@ class TracedStep:
     trained: list[Tensor]  # what the model holds and needs a gradient for
     device: torch.device
     output_of: Callable[[State], Tensor]  # unless there is an observer
-    example: tuple[State, Block, Outcome]  # the traced step itself
+    example: Example
 
     @property
     def key(self) -> Hashable:
@@ -155,6 +164,5 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
         forward_calls=forward_calls,
         backward=backward,
     )
-    return TracedStep(
-        trace, signature, trained, state.q.device, integrator.output, (state, block, outcome)
-    )
+    example = Example(state, block, noise, outcome)
+    return TracedStep(trace, signature, trained, state.q.device, integrator.output, example)

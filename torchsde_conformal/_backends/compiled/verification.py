@@ -32,12 +32,14 @@ def verify(backend: Compiled, task: Task) -> None:
                     "that a trace cannot see, such as keeping a state in Python"
                 )
 
-    state, block, traced = step.example
+    state, block, noise, traced = step.example
     hold_against(state, with_own_leaves(block, is_tracked), traced)
     state = generic_state(state, 1, is_tracked)
     block = with_own_leaves(task.step_at(_LATER), is_tracked)
     eager = Eager(task.integrator, len(state.q), task.observer)
-    hold_against(state, block, _outcome(eager, state, block, step.trained))
+    # Both steps have the same noise, and making it again would cost half a step.
+    realised = block._replace(noise=noise) if step.signature.makes_noise else block
+    hold_against(state, block, _outcome(eager, state, realised, step.trained))
 
 
 def _outcome(backend: Backend, state: State, block: Block, trained: list[Tensor]) -> Outcome:

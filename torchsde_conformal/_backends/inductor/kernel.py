@@ -109,7 +109,7 @@ class _Kernel:
     def _output(self, tensors: Sequence[Tensor]) -> Tensor:
         """Outside the graph, which would otherwise make one at every step."""
         supply = iter(tensors)
-        return self.step.output_of(mapped(lambda _: next(supply), self.step.example[0]))
+        return self.step.output_of(mapped(lambda _: next(supply), self.step.example.state))
 
     def _noise(self, cells: Cells, count: int) -> list[Tensor]:
         """Made outside the graph: C++ leaves the signed overflow in its words undefined."""
