@@ -54,9 +54,8 @@ def main() -> None:
             f"{found['temperature'][0]:.3f}",
             earlier,
         )
-        rows.append(
-            (per_force, method, *(cells if math.isfinite(energy) else ("unstable", "", "")))
-        )
+        is_stable = found["temperature"][0] < 2
+        rows.append((per_force, method, *(cells if is_stable else ("unstable", "", ""))))
     header = [
         "time per force",
         "method",

@@ -69,10 +69,12 @@ def gradients() -> None:
     ).double()
     sde = tc.LangevinSDE(lambda q: q[:, 0] ** 2 / 2 + network(q)[:, 0], friction=1.0, kT=0.5)
 
+    weights = list(network.parameters())
+
     def gradient(bm: Any) -> torch.Tensor:
         y0 = torch.ones(bm.shape[0], 2, dtype=torch.float64)
         loss = torchsde.sdeint(sde, y0, [0, 1], bm, "conformal4", 0.125)[-1].square().mean()
-        return torch.cat([x.flatten() for x in torch.autograd.grad(loss, list(sde.parameters()))])
+        return torch.cat([x.flatten() for x in torch.autograd.grad(loss, weights)])
 
     rows = [(paths, *variance_ratio(gradient, 1.0, 0.125, (paths, 1))) for paths in (64, 512, 4096)]
     title = f"Variance of a training gradient, summed over the parameters, over {SEEDS} seeds"

@@ -81,7 +81,7 @@ def short_calls() -> Iterator[Race]:
 
 def plain_models() -> Iterator[Race]:
     stated = torch_solvers.model("baoab", double_well(1))
-    for method in ("baoab", "conformal2", "conformal4"):
+    for method in ("baoab", "conformal2", "conformal3", "conformal4", "hessian_free4"):
         for compile, paths, steps, target in ((False, 256, 256, 1 / 2), (True, 5000, 2**13, 1)):
             y0 = torch.full((paths, 2), -2.0, dtype=torch.float64)
             arguments = y0, [0, steps * DT], None, method, DT
