@@ -154,6 +154,24 @@ def test_live_memory_grows_like_the_root_of_the_steps():
     assert most_alive(400) / most_alive(100) == pytest.approx(2, abs=0.2)
 
 
+def test_the_graph_of_one_segment_is_alive_at_a_time():
+    alive, counts = weakref.WeakSet(), []
+
+    class Marked(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, q):
+            alive.add(ctx)
+            counts.append(len(alive))
+            return -q
+
+        backward = staticmethod(lambda ctx, cotangent: -cotangent)
+
+    y0 = torch.ones(2, 2, requires_grad=True)
+    ys = adjoint(model(force=Marked.apply), "baoab", y0, dt=1 / 100, options={"check": False})
+    ys.sum().backward()
+    assert max(counts) == 11  # the ten steps of a segment, and the force at its start
+
+
 def test_what_cannot_be_replayed_is_refused():
     sde = model(nn.Sequential(nn.Dropout(), mlp(1)))
     with pytest.raises(ValueError, match=r"draws random numbers.*eval"):

@@ -113,6 +113,7 @@ def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Te
         if any(x is not None for x in found[len(totals) :]):
             raise RuntimeError(_CHANGED.format(": a custom Function or a script has a new tensor"))
         totals = list(map(add_gradients, totals, found))
+        del ys  # or its graph would live beside the next one
     return adjoint, totals
 
 
