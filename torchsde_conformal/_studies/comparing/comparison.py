@@ -133,7 +133,7 @@ class Comparison:
                 if note := self.notes[method][index]:
                     footnotes.append(f"{method} at dt={dt:.4g}: {note}")
             fits = [*self._fits[method].items(), ("the strong error", self._strong_fits[method])]
-            rows.append([method, "order", *(_printed(fit, 2) for _, fit in fits), "", ""])
+            rows.append([method, "order", *(_printed(fit) for _, fit in fits), "", ""])
             footnotes += [_unsettled(method, name, x) for name, x in fits if not x.is_settled]
         if any(row[1] == "order" and "no fit" in row for row in rows[1:]):
             footnotes.insert(0, "no fit: fewer than two errors of one sign stand above the noise.")
@@ -184,7 +184,7 @@ class Comparison:
             size, stderr = self.error[method][name].abs(), self.stderr[method][name]
             by_step, is_resolved = self.dts.argsort(), self._is_resolved(method, name)
             clear = by_step[is_resolved[by_step]]
-            order = _printed(fits[name], 1, prefix="order ")
+            order = _printed(fits[name], prefix="order ")
             (line,) = ax.plot(x[clear], size[clear], "o-", markersize=4, label=f"{method}, {order}")
             colour = line.get_color()
             ax.vlines(x[clear], (size - stderr)[clear], (size + stderr)[clear], colors=colour)
@@ -197,10 +197,10 @@ class Comparison:
         ax.grid(alpha=0.3)
 
 
-def _printed(fit: Fit, digits: int, prefix: str = "") -> str:
+def _printed(fit: Fit, prefix: str = "") -> str:
     if math.isnan(fit.order):
         return "no fit"
-    return f"{prefix}{fit.order:.{digits}f} ± {fit.stderr:.{digits}f}{'?' * (not fit.is_settled)}"
+    return f"{prefix}{fit.order:.2f} ± {fit.stderr:.2f}{'?' * (not fit.is_settled)}"
 
 
 def _unsettled(method: str, name: str, fit: Fit) -> str:
