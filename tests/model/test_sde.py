@@ -22,6 +22,15 @@ def test_the_drift_and_the_diffusion():
     torch.testing.assert_close(sde.g_prod(0.0, y, noise), noise @ g.T)
 
 
+def test_the_drift_follows_a_change_in_place_and_an_equal_model_does_not():
+    y, changed, equal = torch.ones(1, 2), model(friction=0.75), model(friction=0.75)
+    assert changed.f(0.0, y).tolist() == [[1, -1.75]]
+    changed.friction.data.fill_(2)
+    assert changed.f(0.0, y).tolist() == [[1, -3]]
+    assert equal.f(0.0, y).tolist() == [[1, -1.75]]
+    assert equal.f(0.0, y.float()).dtype == torch.float32
+
+
 def test_the_temperature_sets_the_noise_by_fluctuation_and_dissipation():
     mass, friction = positive_definite(3), torch.eye(3) + torch.rand(3, 3) / 4
     sigma = model(mass=mass, friction=friction, kT=0.7).g(0.0, torch.zeros(1, 6))[0, 3:]

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._recent import Recent
+from .._trees import mapped
 from .coefficients import converted
 from .course import Coefficients, Course
 from .equation import Equation
@@ -19,6 +21,8 @@ from .transforms import holds_everywhere
 
 # Of (t, q, p), with `q` and `p` as (batch, d).
 PhaseFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+_equations: Recent[Equation] = Recent(64)
 
 
 class Channels(NamedTuple):
@@ -90,7 +94,13 @@ class BoundModel:
         return any(addition is not None for addition in additions)
 
     def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
-        return converted(self.coefficients.at(t), y)
+        """torchsde's solvers ask several times a step, so a constant one is kept."""
+        if (values := self.coefficients.fingerprint) is None:
+            return converted(self.coefficients.at(t), y)
+        return _equations.get(
+            (values, y.dtype, y.device),
+            lambda: mapped(Tensor.clone, converted(self.coefficients.at(t), y)),
+        )
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, for torchsde's own solvers."""

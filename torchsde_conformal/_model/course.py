@@ -32,13 +32,12 @@ class Coefficients:
     @cached_property
     def fingerprint(self) -> Hashable | None:
         """The values themselves, if what is computed from them may be kept between calls."""
-        tensors = tensors_of(tuple(self.given.values()))
         if self.schedules or is_transformed():
             return None
-        if any(x.requires_grad or x.numel() > _LARGEST_FINGERPRINT for x in tensors):
+        named = [(name, x) for name, value in self.given.items() for x in tensors_of(value)]
+        if any(x.requires_grad or x.numel() > _LARGEST_FINGERPRINT for _, x in named):
             return None
-        forms = tuple((name, len(tensors_of(x))) for name, x in self.given.items())
-        return self.dimension, forms, *((x.shape, x.numpy().tobytes()) for x in tensors)
+        return self.dimension, *((name, x.shape, x.numpy().tobytes()) for name, x in named)
 
     def given_at(self, t: Tensor | float) -> Given:
         return {

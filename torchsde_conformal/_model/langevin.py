@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ from .linear import Linear
 from .modes import UserFunction, graphs_at_hand, in_callers_modes, solver_modes
 from .ranges import check_range
 from .schedule import Schedule
+
+Result = TypeVar("Result")
 
 _channel_counts: Recent[int] = Recent(64)
 
@@ -84,8 +86,8 @@ def bind_langevin(
 
 @outside_dynamo
 def evaluate_afresh(
-    sde: Any, method: Callable[..., Tensor], t: Any, y: Tensor, *more: Tensor, logqp: bool = False
-) -> Tensor:
+    sde: Any, method: Callable[..., Result], t: Any, y: Tensor, *more: Tensor, logqp: bool = False
+) -> Result:
     """Call a method of the bound model. torchsde's adjoint needs a new graph at every call."""
     dtype = t.dtype if isinstance(t, Tensor) and t.device == y.device else y.dtype
     state = y[:, :-1] if logqp else y

@@ -32,6 +32,12 @@ class StatedDynamics(torchsde.BaseSDE):
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return evaluate_afresh(self.sde, BoundModel.g_prod, t, y, v, logqp=self.logqp)
 
+    def f_and_g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        def both(model: BoundModel, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            return model.f(t, y), model.g_prod(t, y, v)
+
+        return evaluate_afresh(self.sde, both, t, y, logqp=self.logqp)
+
 
 @dataclass(frozen=True)
 class Shapes:
