@@ -128,15 +128,14 @@ def work_precision(effort: Effort) -> None:
     fig, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
     for name, ladder in errors.items():
         shown = [steps for steps in ladder if name != "euler" or steps <= 256]
-        times = [
-            np.min(interleaved({name: runner(name, work, 1.0, n, "float64")}, 1)[name])
-            for n in shown
-        ]
+        runs = {str(steps): runner(name, work, 1.0, steps, "float64") for steps in shown}
+        rounds = 1 if name in torch_solvers.TORCHSDE else 3  # theirs take seconds
+        times = [np.min(seconds) for seconds in interleaved(runs, rounds).values()]
         is_ours = name in COMPILED
         library = "" if is_ours else "torchsde " if name in torch_solvers.TORCHSDE else "diffrax "
         style = {"linewidth": 2.5, "marker": "o"} if is_ours else {"linestyle": "--", "marker": "."}
         ax.loglog(times, [ladder[n] for n in shown], label=library + name, **style)
-    ax.set(xlabel="seconds for 100,000 paths", ylabel="error in E cos(q + p) at t = 1")
+    ax.set(xlabel="seconds for 100,000 paths", ylabel="bias in E cos(q + p) at t = 1")
     ax.set_title("Double well, float64: lower left is better")
     ax.grid(alpha=0.25)
     fig.legend(loc="outside right center", frameon=False)
