@@ -9,15 +9,17 @@ theme:
 nav:
   - Overview: index.md
   - methods.md
-  - models.md
-  - solving.md
-  - training.md
-  - studies.md
-  - migrating.md
-  - performance.md
-  - theory.md
-  - paper.md
-  - api.md
+  - The model: [plain-models.md, models.md, extensions.md, calculators.md, migrating.md]
+  - Running it: [solving.md, noise.md, compiling.md, checks.md, training.md]
+  - Studies:
+      - Overview: studies.md
+      - expectation.md
+      - averages.md
+      - checkpoints.md
+      - comparing.md
+      - distributed.md
+      - exact.md
+  - Reference: [performance.md, theory.md, paper.md, api.md]
 
 validation:
   anchors: warn

@@ -38,4 +38,4 @@ def test_the_page_runs_without_an_error_or_a_warning(page, as_a_new_user):
 
 
 def test_the_blocks_are_found():
-    assert {"README.md", "studies.md", "training.md"} <= {page.name for page in PAGES}
+    assert {"README.md", "calculators.md", "training.md"} <= {page.name for page in PAGES}
