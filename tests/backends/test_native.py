@@ -1,7 +1,9 @@
 """The native kernel: every form of model, its manners, and other processors."""
 
+import mmap
 import multiprocessing
 import signal
+import sys
 import threading
 
 import numpy as np
@@ -171,6 +173,26 @@ def test_ctrl_c_ends_a_run_that_would_take_days():
 def every_kind_of_instruction():
     network = mlp(2)
     return model(lambda q: coupled(q) + network(q)[:, 0] + q.round().amax(-1) + q.erf().sum(-1))
+
+
+def _compile_among_distant_holes():
+    kept = []
+    for k in range(1, 9):
+        hole = mmap.mmap(-1, mmap.PAGESIZE)
+        kept += [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(3000)]
+        kept.append(mmap.mmap(-1, 2**32, flags=mmap.MAP_PRIVATE, prot=0))  # addresses, no memory
+        hole.close()
+        sde = model(lambda q, k=k: k * 1.001 * harmonic(q))
+        solve(sde, "baoab", torch.zeros(2, 2), options=COMPILE)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.skipif(sys.platform != "linux", reason="It relies on where Linux maps memory.")
+def test_a_kernel_loads_into_a_fragmented_address_space():
+    context = multiprocessing.get_context("fork")
+    (child := context.Process(target=_compile_among_distant_holes, daemon=True)).start()
+    child.join(60)
+    assert child.exitcode == 0
 
 
 @pytest.mark.parametrize("extension", ["avx2", "avx2 without SLEEF", "none"])

@@ -32,8 +32,9 @@ def compiled(text: str, symbols: tuple[tuple[str, int], ...], target: Target) ->
 def optimised(text: str, target: Target) -> tuple[Any, Any]:
     """The module, and the machine that it is for."""
     binding = llvm()
+    # The small code model aborts the process if code and constants land over 2 GB apart.
     machine = binding.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=2, codemodel="small", reloc="pic", jit=True
+        target.cpu, target.features, opt=2, codemodel="jitdefault", jit=True
     )
     module = binding.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
