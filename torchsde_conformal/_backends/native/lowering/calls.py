@@ -99,7 +99,7 @@ class Lowering:
         named = named_arguments(call.operation, call.args, call.keywords)
         named = {x.name: named[x.name] for x in call.operation._schema.arguments if not x.is_out}
         if operation.namespace == "aten" and (rule := RULES.get(operation.overloadpacket.__name__)):
-            context = Context(operation, list(named), call.results, self.known)
+            context = Context(operation, named, call.results, self.known)
             values = rule(context, *_with(self.read, tuple(named.values())))
             if values is not NotImplemented:
                 return [values] if isinstance(values, Array) else values

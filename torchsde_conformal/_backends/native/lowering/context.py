@@ -13,7 +13,7 @@ from ..graph import held_as
 
 class Context(NamedTuple):
     operation: Any
-    names: list[str]  # of its arguments
+    arguments: dict[str, Any]  # with views for tensors
     results: Sequence[View | None]
     known: Callable[[Array], Tensor | None]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from ...compiled.trace import View
 from ..array import Array, applied, constant, joined, reduced, where
 from .context import Context, Rule
 from .reductions import first_extreme
@@ -60,11 +61,21 @@ def _solved(factors: Array, pivots: Array, b: Array, *, is_transposed: bool = Fa
     return b
 
 
-def _solve(_: Context, matrix: Array, b: Array, is_left: bool, checks: bool) -> Any:
+def _factorises_transpose(matrix: View) -> bool:
+    """torch 2.6 does for a contiguous matrix, and its backward pass relies on that."""
+    probe = torch.ones(2, 2, device="cpu").triu()
+    does_ever = not torch.equal(torch.ops.aten._linalg_solve_ex(probe, probe)[1], probe)
+    layout = torch.empty_strided(matrix.shape, matrix.strides, device="meta")
+    return does_ever and layout.is_contiguous()
+
+
+def _solve(context: Context, matrix: Array, b: Array, is_left: bool, checks: bool) -> Any:
     if not is_left or len(b.shape) < len(matrix.shape):
         return NotImplemented
-    factors, pivots = _factorised(matrix)
-    return _solved(factors, pivots, b), factors, pivots, pivots[..., 0] * 0
+    is_transposed = _factorises_transpose(context.arguments["A"])
+    factors, pivots = _factorised(matrix.movedim(-1, -2) if is_transposed else matrix)
+    solution = _solved(factors, pivots, b, is_transposed=is_transposed)
+    return solution, factors, pivots, pivots[..., 0] * 0
 
 
 def _lu_solve(

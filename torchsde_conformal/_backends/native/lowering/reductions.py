@@ -47,7 +47,7 @@ def _reduction(function: Callable[..., Any], *, converts: bool = True) -> Rule:
     """`function(x, axes, named arguments)` keeps the axes."""
 
     def rule(context: Context, x: Array, *rest: Any) -> Any:
-        named = dict(zip(context.names[1:], rest, strict=True))
+        named = dict(zip(list(context.arguments)[1:], rest, strict=True))
         axes = _axes(x, named.get("dim"))
         results = function(x.to(context.dtype) if converts else x, axes, named)
         if results is NotImplemented:
