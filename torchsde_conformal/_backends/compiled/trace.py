@@ -113,7 +113,9 @@ class Trace(DispatchMode):
             keywords = self._describe(list(kwargs.items()), read) if kwargs else ()
             if needs_checks:
                 self._check(func, args, kwargs)
-            result = func(*args, **kwargs)
+        # An operation may import torch's compiler, which fails with torch functions disabled.
+        result = func(*args, **kwargs)
+        with torch._C.DisableTorchFunction():
             is_varying = passes_values_on and not self._varying.isdisjoint(read)
             results = result if isinstance(result, tuple | list) else (result,)
             views = tuple([self._note_result(x, is_varying) for x in results])
