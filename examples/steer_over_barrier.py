@@ -70,7 +70,7 @@ def main() -> None:
         with torch.no_grad():
             q, cost = simulate(sde, 20_000)
         print(f"{name}: {(q[-1] > 0).float().mean():.1%} cross, at a cost of {cost.mean():.2f}")
-        ax.plot(TS, q[:, :40], color=colour, linewidth=0.6)[0].set_label(name)
+        ax.plot(TS, q[:, :40].numpy(), color=colour, linewidth=0.6)[0].set_label(name)
     ax.set(xlabel="time", ylabel="q", title="From the left well to the right one")
     ax.legend()
     arguments.output.mkdir(parents=True, exist_ok=True)
