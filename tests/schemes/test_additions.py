@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import torchsde_conformal as tc
 from tests.backends.agreement import assert_gradients_agree
 from tests.models import coupled, harmonic, mlp, model, positive_definite, slope, solve, swirl
-from tests.oracles import exact_moments, moment_errors
+from tests.oracles import exact_moments, method_moments, moment_errors
 
 STEPS = np.array([16, 32, 64])
 
@@ -165,6 +165,18 @@ def test_a_frozen_coordinate_stays_and_the_others_feel_it(method, given):
     smaller, moving = model(rest, sigma=[[2**0.5, 0, 0], [0, 0, 2]], mass=[1, 2]), [0, 2, 3, 5]
     expected = solve(smaller, method, ys[0][:, moving], dt=2**-3, bm=bm)
     torch.testing.assert_close(ys[..., moving], expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["srk", "conformal4", "baoab"])
+def test_a_friction_matrix_does_not_pass_on_the_momentum_of_a_frozen_coordinate(method):
+    friction, sigma, y0 = positive_definite(3), torch.randn(3, 3), torch.randn(6)
+    sde, moving = model(friction=friction, sigma=sigma, mass=[1, math.inf, 2]), [0, 2, 3, 5]
+    smaller = model(friction=friction[::2, ::2], sigma=sigma[::2], mass=[1, 2])
+    # Only the laws are equal: the correction to the noise depends on all of sigma.
+    mean, covariance = method_moments(sde, y0, method, 8, 3)
+    found = np.c_[mean[moving], covariance[np.ix_(moving, moving)]]
+    expected = np.column_stack(method_moments(smaller, y0[moving], method, 8, 3))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
 def test_an_extra_force_may_stand_alone_and_be_a_module():
