@@ -28,6 +28,10 @@ class Linear(NamedTuple):
             return self.scale * (x @ self.matrix[0].T)
         return self.scale * (self.matrix * x[:, None]).sum(-1)
 
+    def onto(self, base: Tensor, x: Tensor) -> Tensor:
+        """`base + self(x)`, in one pass over memory where it can be."""
+        return base.addcmul(self.scale, x) if self.matrix is None else base + self(x)
+
     @property
     def is_scalar(self) -> bool:
         """Whether the map treats all coordinates of a path alike."""

@@ -26,8 +26,8 @@ MiddleForce = Callable[[Field, Time, Tensor, Linear], tuple[Tensor, Tensor]]
 
 
 class Weights(NamedTuple):
-    outer_kick: Tensor
-    inner_kick: Tensor
+    outer_kick: Tensor  # -h/6
+    inner_kick: Tensor  # -2h/3
     correction: Linear
     first_flow: FreeFlow
     second_flow: FreeFlow | None  # unless it is the first again
@@ -39,7 +39,7 @@ def weights(course: Course) -> Weights:
         flows = varying_flow(course.part(0, 1 / 2)), varying_flow(course.part(1 / 2, 1))
     else:
         flows = free_flow(middle, h / 2), None  # type: ignore[assignment]
-    return Weights(h / 6, 2 * h / 3, middle.inverse_mass.times(h**2 / 24), *flows)
+    return Weights(-h / 6, -2 * h / 3, middle.inverse_mass.times(h**2 / 24), *flows)
 
 
 def step(
@@ -51,18 +51,18 @@ def step(
     W: Tensor,
     H: Tensor,
 ) -> Moved:
-    middle, before = c.first_flow(state.q, state.p - c.outer_kick * state.f, W[0], H[0])
+    middle, before = c.first_flow(state.q, state.p.addcmul(c.outer_kick, state.f), W[0], H[0])
     force, shift = middle_force(field, times[0], middle, c.correction)
-    after = before - c.inner_kick * force
+    after = before.addcmul(c.inner_kick, force)
     q, p = (c.second_flow or c.first_flow)(middle, after, W[1], H[1])
     f = field(times[1], q)
-    return Moved(q, p - c.outer_kick * f, f, middle=Middle(middle, shift, before, after))
+    return Moved(q, p.addcmul(c.outer_kick, f), f, middle=Middle(middle, shift, before, after))
 
 
 def _with_gradient(field: Field, t: Time, q: Tensor, correction: Linear) -> tuple[Tensor, Tensor]:
     local = field.near(t, q)
-    shift = correction(local.f)
-    return local.f - local.jacobian(shift), shift
+    shift = correction(f := local.f)
+    return f - local.jacobian(shift), shift
 
 
 CONFORMAL4 = Scheme(

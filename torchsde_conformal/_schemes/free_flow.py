@@ -30,10 +30,10 @@ class FreeFlow(NamedTuple):
 
     def __call__(self, q: Tensor, p: Tensor, W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         # The noise is summed first, since a kernel can do that before `p` is ready.
-        return (
-            q + self.inverse_mass(self.q_from_p(p) + (self.q_from_W(W) + self.q_from_H(H))),
-            self.decay(p) + (self.p_from_W(W) + self.p_from_H(H)),
-        )
+        q_noise = self.q_from_H.onto(self.q_from_W(W), H)
+        p_noise = self.p_from_H.onto(self.p_from_W(W), H)
+        travel = self.q_from_p.onto(q_noise, p)
+        return self.inverse_mass.onto(q, travel), self.decay.onto(p_noise, p)
 
 
 class Thermostat(NamedTuple):
