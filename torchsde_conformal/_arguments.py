@@ -8,6 +8,8 @@ import torch
 
 
 def finite_number(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, torch.Tensor) and value.numel() == 1:
         if value.requires_grad:
             raise ValueError(f"`{name}` cannot be differentiated, got {value}. Detach it.")
@@ -36,5 +38,4 @@ def integer(name: str, value: Any, *, at_least: float = -math.inf) -> int:
 
 def rounding_of(value: Any) -> float:
     """The relative precision in which a time, or a collection of times, was given."""
-    single = str(getattr(value, "dtype", "")).endswith("float32")
-    return torch.finfo(torch.float32 if single else torch.float64).eps
+    return 2.0**-23 if str(getattr(value, "dtype", "")).endswith("float32") else 2.0**-52

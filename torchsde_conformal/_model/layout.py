@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -22,10 +22,11 @@ class Layout:
     shape: tuple[int, ...] | None = None  # of one path's positions, if the user gave them one
 
     @staticmethod
+    @lru_cache
     def packed(d: int, integrals: int, shape: tuple[int, ...]) -> "Layout":
         return Layout(range(d), range(d, 2 * d), range(2 * d, 2 * d + integrals), shape)
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return max(len(self.positions), len(self.momenta))
 

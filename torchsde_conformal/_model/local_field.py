@@ -34,7 +34,7 @@ class LocalField(Protocol):
         """The sum with `weight` times a field that came from `along`."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class GraphField:
     """Holds autograd's graph of one call."""
 

@@ -1,6 +1,7 @@
 """Keeping autocast and inference mode out of the solver, yet in the user's function."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,11 +10,21 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 UserFunction = Callable[..., Tensor]
+Context = contextlib.AbstractContextManager[None]
+
+# The usual case of each context, which a short call enters many times.
+UNCHANGED = contextlib.nullcontext()
+_has_autocast = functools.cache(torch.amp.is_autocast_available)
+
+
+def solver_modes(device: torch.device) -> Context:
+    """The solver needs autograd for its forces, and full precision for its own arithmetic."""
+    is_special = torch.is_inference_mode_enabled() or _autocasts(device)
+    return _ordinary_modes(device) if is_special else UNCHANGED
 
 
 @contextlib.contextmanager
-def solver_modes(device: torch.device) -> Iterator[None]:
-    """The solver needs autograd for its forces, and full precision for its own arithmetic."""
+def _ordinary_modes(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as modes:
         if torch.is_inference_mode_enabled():
             modes.enter_context(torch.inference_mode(False))
@@ -51,7 +62,8 @@ def substituting(function: UserFunction, replace: Callable[[Tensor], Tensor]) ->
 
 
 def _autocasts(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return _has_autocast(kind) and torch.is_autocast_enabled(kind)
 
 
 class Substitution(TorchFunctionMode):
@@ -71,8 +83,7 @@ class Substitution(TorchFunctionMode):
         return value
 
 
-@contextlib.contextmanager
-def graphs_at_hand(*, saved: bool = True) -> Iterator[None]:
+def graphs_at_hand(*, saved: bool = True) -> Context:
     """Let the steps differentiate their own graphs under `torch.utils.checkpoint`.
 
     Its hooks drop each saved tensor, and run the whole function again when one is asked for, which
@@ -82,9 +93,12 @@ def graphs_at_hand(*, saved: bool = True) -> Iterator[None]:
     top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     outer = None if top is None else top(False)
     if outer is None and (top is not None or not _is_in_checkpoint()):
-        yield
-        return
-    pack, unpack = outer if saved and outer is not None else (None, None)
+        return UNCHANGED
+    return _also_kept(*(outer if saved and outer is not None else (None, None)))
+
+
+@contextlib.contextmanager
+def _also_kept(pack: Any, unpack: Any) -> Iterator[None]:
     at_hand: list[Tensor] = []
 
     def keep(x: Tensor) -> Any:

@@ -32,6 +32,7 @@ from .state import check_state
 
 _ALTERNATIVE = {"kT": "sigma", "sigma": "kT", "mass": "inverse_mass", "inverse_mass": "mass"}
 _FUNCTIONS = {"potential": "q", "force": "q", "extra_force": "(t, q, p)"}
+_DYNAMICS = {"f", "g", "g_prod", "f_and_g", "f_and_g_prod"}
 
 
 class PhasePoint(NamedTuple):
@@ -240,6 +241,8 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
 
 def overrides_dynamics(sde: LangevinSDE) -> bool:
     """Whether torchsde would solve another equation than the one that the attributes state."""
+    if type(sde) is LangevinSDE:  # a shortcut, since a module is slow to say what it lacks
+        return not (_DYNAMICS.isdisjoint(vars(sde)) and _DYNAMICS.isdisjoint(sde._modules))
     if hasattr(sde, "f_and_g") or hasattr(sde, "f_and_g_prod"):
         return True
     return any(_is_overridden(sde, name) for name in ("f", "g", "g_prod"))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from .modes import Substitution
+from .modes import UNCHANGED, Context, Substitution
 
 
 def is_transformed() -> bool:
@@ -36,16 +36,17 @@ def largest(x: Tensor) -> float:
     return all_values(x.max()).max().item() if x.numel() else 0.0
 
 
-@contextlib.contextmanager
-def untransformed(*, wrappers_stay: bool = False) -> Iterator[None]:
+def untransformed(*, wrappers_stay: bool = False) -> Context:
     """Run code that looks at values. It sees the first member of each `vmap`.
 
     With `wrappers_stay`, code that meets a wrapped tensor fails instead of losing its derivative.
     """
-    if not active_transforms():
-        yield
-        return
-    with _suspended(), contextlib.nullcontext() if wrappers_stay else Substitution(first_member):
+    return _outside_transforms(wrappers_stay) if active_transforms() else UNCHANGED
+
+
+@contextlib.contextmanager
+def _outside_transforms(wrappers_stay: bool) -> Iterator[None]:
+    with _suspended(), UNCHANGED if wrappers_stay else Substitution(first_member):
         yield
 
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any
 
 import torch
@@ -119,7 +121,7 @@ def _count(condition: Tensor) -> int:
 
 
 def _lost_paths(state: State) -> int:
-    parts = [x.detach() for x in (state.q, state.p, state.z, state.cost) if x is not None]
-    if not is_transformed() and math.isfinite(sum(x.sum() for x in parts)):
+    parts = [x for x in (state.q, state.p, state.z, state.cost) if x is not None]
+    if not is_transformed() and math.isfinite(reduce(add, map(Tensor.sum, parts)).item()):
         return 0
     return _count(~torch.cat(parts, dim=1).isfinite().all(dim=1))

@@ -75,13 +75,19 @@ def longest_safe_step(scheme: Scheme, model: BoundModel, t0: float, t1: float) -
     return scheme.damping_limits[0] / friction if friction else math.inf
 
 
-@torch.no_grad()
 def rounding_losses(
     integrator: Integrator, timeline: Timeline, steps: range, first: State, last: State
 ) -> list[str]:
     """The terms that single precision has eaten during `steps`."""
     if first.q.dtype != torch.float32 or len(steps) < _MANY_STEPS:
         return []
+    return _losses(integrator, timeline, steps, first, last)
+
+
+@torch.no_grad()
+def _losses(
+    integrator: Integrator, timeline: Timeline, steps: range, first: State, last: State
+) -> list[str]:
     model, eps = integrator.model, torch.finfo(torch.float32).eps
     start, end = timeline.time_at([steps.start, steps.stop]).tolist()  # type: ignore[arg-type]
     h, losses = (end - start) / len(steps), []

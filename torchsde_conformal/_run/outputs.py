@@ -15,8 +15,7 @@ class Outputs:
         self.pieces: list[Tensor] = []
 
     def add(self, piece: Tensor) -> None:
-        is_tracked = (piece.requires_grad and torch.is_grad_enabled()) or is_transformed()
-        if self.pieces or is_tracked or self.count <= 2 or len(piece) == self.count:
+        if self.count <= 2 or self.pieces or len(piece) == self.count or _is_tracked(piece):
             self.pieces.append(piece)
             return
         if self.buffer is None:
@@ -29,3 +28,7 @@ class Outputs:
         if self.buffer is not None and self.filled == self.count:
             return self.buffer
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+
+def _is_tracked(x: Tensor) -> bool:
+    return (x.requires_grad and torch.is_grad_enabled()) or is_transformed()

@@ -5,6 +5,7 @@ import itertools
 import math
 import sys
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,8 @@ class Timeline:
         self.steps_at_knots = [0, *itertools.accumulate(counts)]
         self.total = self.steps_at_knots[-1]
         starts, sizes = _runs_of_equal_steps(knots, counts, dt, state_rounding)
+        self.longest_step = max(sizes, default=0.0)
         self._run_starts, self._run_sizes = [*starts, self.total], np.array(sizes)
-        self._table = np.array([self.steps_at_knots, self.knots], dtype=np.float64)
 
     @staticmethod
     def even(h: float, count: int) -> "Timeline":
@@ -45,9 +46,9 @@ class Timeline:
         timeline._table = np.array([[0, 1], [0, h]]) * 2.0**40
         return timeline
 
-    @property
-    def longest_step(self) -> float:
-        return float(self._run_sizes.max(initial=0.0))
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return np.array([self.steps_at_knots, self.knots], dtype=np.float64)
 
     def equal_steps_from(self, first: int) -> int:
         return self._run_starts[bisect.bisect_right(self._run_starts, first)] - first

@@ -28,7 +28,13 @@ from .contract import EVERY_TENSOR, CheckedArguments
 from .internals import BaseSDESolver, brownian_domain
 
 
-class LangevinSolver(BaseSDESolver):
+class _Concrete(type(BaseSDESolver)):  # type: ignore[misc]
+    """torchsde's metaclass searches each new solver for abstract attributes, which is slow."""
+
+    __call__ = type.__call__
+
+
+class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
     scheme: ClassVar[Scheme]
     sde: CheckedArguments
     sde_type = "ito"
@@ -48,7 +54,7 @@ class LangevinSolver(BaseSDESolver):
         start, end = float(t0), float(t1)
         with solver_modes(y0.device):
             run = self._run(self.sde.model, y0, Timeline([start, end], [1], end - start), self.bm)
-            return run.solve(y0, 0, [1])[1], ()
+            return run.solve(y0, 0, [1])[0][0], ()
 
     @outside_dynamo
     def integrate(self, y0: Tensor, ts: Any, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[()]]:
