@@ -1,7 +1,6 @@
 """A model bound to a state: all that a run needs to know of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._recent import Recent
-from .._trees import mapped
 from .coefficients import converted
 from .course import Coefficients, Course
 from .equation import Equation
@@ -72,8 +70,7 @@ class Hypothesis(Protocol):
         """A more general model, or a `ValueError` if there is none."""
 
 
-@dataclass(frozen=True)
-class BoundModel:
+class BoundModel(NamedTuple):
     source: Any  # the user's own object
     layout: Layout
     coefficients: Coefficients
@@ -90,17 +87,14 @@ class BoundModel:
     @property
     def has_additions(self) -> bool:
         """Whether a step does more than the scheme's own."""
-        additions = self.extra_force, self.integrand, self.control, self.hypothesis
-        return any(addition is not None for addition in additions)
+        return bool(self.extra_force or self.integrand or self.control or self.hypothesis)
 
     def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
         """torchsde's solvers ask several times a step, so a constant one is kept."""
         if (values := self.coefficients.fingerprint) is None:
             return converted(self.coefficients.at(t), y)
-        return _equations.get(
-            (values, y.dtype, y.device),
-            lambda: mapped(Tensor.clone, converted(self.coefficients.at(t), y)),
-        )
+        key = values, y.dtype, y.device
+        return _equations.get(key, lambda: converted(self.coefficients.at(t), y))
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, for torchsde's own solvers."""

@@ -1,15 +1,17 @@
 """The equation's coefficients over time, whether they are constant or scheduled."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._trees import mapped, tensors_of
+from .._trees import mapped
 from . import equation
+from .coefficients import EXACT, converted
 from .equation import Equation, Given
 from .linear import Linear
 from .schedule import Schedule
@@ -24,20 +26,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 class Coefficients:
     given: dict[str, Linear | Schedule]
     dimension: int
-
-    @property
-    def schedules(self) -> dict[str, Schedule]:
-        return {name: x for name, x in self.given.items() if isinstance(x, Schedule)}
+    # Stands for the values, if what is computed from them may be kept between calls.
+    fingerprint: Hashable | None = None
 
     @cached_property
-    def fingerprint(self) -> Hashable | None:
-        """The values themselves, if what is computed from them may be kept between calls."""
-        if self.schedules or is_transformed():
-            return None
-        named = [(name, x) for name, value in self.given.items() for x in tensors_of(value)]
-        if any(x.requires_grad or x.numel() > _LARGEST_FINGERPRINT for _, x in named):
-            return None
-        return self.dimension, *((name, x.shape, x.numpy().tobytes()) for name, x in named)
+    def schedules(self) -> dict[str, Schedule]:
+        return {name: x for name, x in self.given.items() if isinstance(x, Schedule)}
 
     def given_at(self, t: Tensor | float) -> Given:
         return {
@@ -92,6 +86,23 @@ class Course:
             given = self.coefficients.given_along(self.time_at((1 + node) / 2), names)
             mean = mean.plus(equation.friction(given), weight / 2)
         return middle._replace(friction=mean)
+
+
+def fingerprint_of(values: Iterable[Any]) -> Hashable | None:
+    """The numbers themselves, if `values` are small tensors through which no derivative passes."""
+    if is_transformed():
+        return None
+    parts: list[Hashable] = []
+    for x in values:
+        if not isinstance(x, Tensor) or (x.requires_grad and torch.is_grad_enabled()):
+            return None
+        if x.ndim == 0:
+            parts.append(x.item())
+        elif x.numel() <= _LARGEST_FINGERPRINT:
+            parts.append((x.shape, converted(x.detach(), EXACT).numpy().tobytes()))
+        else:
+            return None
+    return tuple(parts)
 
 
 def durations(h: np.ndarray) -> Tensor:

@@ -13,7 +13,7 @@ from .._trees import mapped
 from .bound import BoundModel, Channels, PhaseFunction, Shard
 from .calls import called, check_result, check_takes_time, shaped_copy
 from .coefficients import EXACT, NAMES, PerSample, as_linear, as_tensor, is_schedule
-from .course import Coefficients
+from .course import Coefficients, fingerprint_of
 from .field import Field
 from .layout import Layout
 from .linear import Linear
@@ -23,6 +23,7 @@ from .schedule import Schedule
 
 Result = TypeVar("Result")
 
+_constants: Recent[Coefficients] = Recent(64)
 _channel_counts: Recent[int] = Recent(64)
 
 
@@ -65,11 +66,8 @@ def bind_langevin(
     def integrand(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
         return torch.stack([g(t, q, p) for g in integrands], dim=1)
 
-    coefficients = _coefficients(
-        sde, shape, y, time_like, slice(None) if shard is None else shard.rows
-    )
-    with solver_modes(y.device):
-        channels = 0 if t0 is None else _checked_channels(coefficients, t0)
+    coefficients = _coefficients(sde, shape, y, time_like, None if shard is None else shard.rows)
+    channels = 0 if t0 is None else _checked_channels(coefficients, t0, y.device)
     return BoundModel(
         sde,
         layout,
@@ -125,13 +123,37 @@ def exactly_one(**pair: Any) -> None:
 
 
 def _coefficients(
-    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice | Tensor
+    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice | Tensor | None
 ) -> Coefficients:
+    values = {name: x for name in NAMES if (x := getattr(sde, name)) is not None}
+    own = tuple([name for name, x in values.items() if isinstance(x, PerSample)])
+    numbers = fingerprint_of([x.values if name in own else x for name, x in values.items()])
+    if numbers is None or (own and rows is not None):
+        return Coefficients(_given(values, shape, y, time_like, rows), math.prod(shape))
+    key = shape, *values, own and (own, len(y)), numbers
+
+    def copy() -> Coefficients:  # since the model's owner may change its tensors
+        with solver_modes(y.device):
+            given = _given(values, shape, y, time_like, rows)
+            copies = {name: mapped(lambda x: x.detach().clone(), x) for name, x in given.items()}
+        return Coefficients(copies, math.prod(shape), key)
+
+    return _constants.get(key, copy)
+
+
+def _given(
+    values: dict[str, Any],
+    shape: tuple[int, ...],
+    y: Tensor,
+    time_like: Tensor,
+    rows: slice | Tensor | None,
+) -> dict[str, Linear | Schedule]:
     d, batch = math.prod(shape), len(y)
 
     def linear(name: str, value: Tensor | PerSample) -> Linear:
         whole = as_linear(name, value, shape, batch, EXACT)
-        return mapped(lambda x: x[rows], whole) if isinstance(value, PerSample) else whole
+        is_divided = rows is not None and isinstance(value, PerSample)
+        return mapped(lambda x: x[rows], whole) if is_divided else whole
 
     def schedule(name: str, source: Callable[[Tensor], Any]) -> Schedule:
         function = in_callers_modes(source, y.device)
@@ -146,24 +168,21 @@ def _coefficients(
 
         return Schedule(read, time_like, d, name)
 
-    values = {name: getattr(sde, name) for name in NAMES}
-    exactly_one(kT=values["kT"], sigma=values["sigma"])
-    if values["mass"] is None and values["inverse_mass"] is None:
-        values["mass"] = EXACT.new_ones(())
-    given: dict[str, Linear | Schedule] = {
+    exactly_one(kT=values.get("kT"), sigma=values.get("sigma"))
+    if "mass" not in values and "inverse_mass" not in values:
+        values = values | {"mass": EXACT.new_ones(())}
+    return {
         name: schedule(name, value) if is_schedule(value) else linear(name, value)
         for name, value in values.items()
-        if value is not None
     }
-    return Coefficients(given, d)
 
 
-def _checked_channels(coefficients: Coefficients, t0: float) -> int:
+def _checked_channels(coefficients: Coefficients, t0: float, device: torch.device) -> int:
     def check() -> int:
-        for name, value in coefficients.given.items():
-            if isinstance(value, Linear):
-                check_range(name, value)
-        with torch.no_grad():
+        with solver_modes(device), torch.no_grad():
+            for name, value in coefficients.given.items():
+                if isinstance(value, Linear):
+                    check_range(name, value)
             return coefficients.at(t0).channels
 
     return _channel_counts.get(coefficients.fingerprint, check)

@@ -1,7 +1,7 @@
 """From a structure to a bound model, and from a refuted model to the next."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -162,7 +162,7 @@ def _bound(question: _Question, doubts: Doubts) -> BoundModel:
         control=control if dynamics.logqp else None,
     )
     audit = dynamics, model, own, structure.sizes, trains_drift, trains_noise
-    return replace(model, hypothesis=Recognised(*audit, question, structure, doubts))
+    return model._replace(hypothesis=Recognised(*audit, question, structure, doubts))
 
 
 def _coefficients(

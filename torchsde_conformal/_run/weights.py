@@ -27,12 +27,15 @@ _shared_between_calls: Recent[Weights] = Recent(64)
 
 class Weigher:
     def __init__(self, integrator: Integrator, timeline: Timeline, y: Tensor) -> None:
-        self.integrator, self.timeline = integrator, timeline
+        self.integrator, self.timeline, self.y = integrator, timeline, y
         self.coefficients = integrator.model.coefficients
-        self.q = integrator.model.layout.q_of(y.detach()).clone()
         self.guard = DampingGuard(integrator.scheme)
         if integrator.scheme.damping_limits is not None and not self.coefficients.schedules:
             self.guard.check(self._course(Span(0, 1, np.array([timeline.longest_step]))))
+
+    @cached_property
+    def q(self) -> Tensor:
+        return self.integrator.model.layout.q_of(self.y).clone()
 
     def windows(self, first: int, last: int) -> Iterator[tuple[Span, Weights]]:
         """Cover the steps from `first` to `last`."""
@@ -52,9 +55,7 @@ class Weigher:
             return self.integrator.weights(course, self.q)
         if len(span.h) == 1:
             key = self._key(span.h.item())
-            # A copy, since a weight may be a view of a tensor that its owner will change.
-            own = (lambda x: x) if key is None else Tensor.clone
-            return _shared_between_calls.get(key, lambda: mapped(own, self._constant(span.h)))
+            return _shared_between_calls.get(key, lambda: self._constant(span.h))
         sizes, inverse = np.unique(span.h, return_inverse=True)
         index = torch.from_numpy(inverse)
         return mapped(lambda x: x if len(x) == 1 else x[index], self._constant(sizes))
@@ -77,7 +78,7 @@ class Weigher:
             return None
         additions = model.has_additions, model.control is None
         method = integrator.scheme.name, integrator.system, additions
-        return method, self.coefficients.fingerprint, h, self.q.dtype, self.q.device
+        return method, self.coefficients.fingerprint, h, self.y.dtype, self.y.device
 
     @cached_property
     def _longest_window(self) -> int:

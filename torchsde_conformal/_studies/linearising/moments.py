@@ -1,7 +1,6 @@
 """Means and covariances of linear models, without sampling."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -101,8 +100,8 @@ def _packed(model: BoundModel, gradient: AffineGradient) -> BoundModel:
     """The same equation with its positions first, and a force that has a Jacobian everywhere."""
     d, channels = model.layout.dimension, Channels(model.coefficients.at(0.0).channels)
     field, layout = Field(lambda q: -gradient(q), False, False, (d,)), Layout.packed(d, 0, (d,))
-    return replace(
-        model, layout=layout, field=field, channels=channels, promise=None, hypothesis=None
+    return model._replace(
+        layout=layout, field=field, channels=channels, promise=None, hypothesis=None
     )
 
 

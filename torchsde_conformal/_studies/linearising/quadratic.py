@@ -1,6 +1,5 @@
 """Recognising a quadratic potential."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -73,7 +72,7 @@ def _refuse_additions(subject: Subject) -> None:
 
 def _check_structure(subject: Subject, t: Tensor, y: Tensor) -> None:
     """No run will audit what was recognised, so hold it against `f` and `g` here."""
-    model, stated = subject.model, replace(subject.model, hypothesis=None)
+    model, stated = subject.model, subject.model._replace(hypothesis=None)
     noise = scatter(y.new_empty(len(y), model.channels.count), seed=0)
     used = noise[:, list(model.channels.used or range(model.channels.count))]
     for name, found, expected in (
