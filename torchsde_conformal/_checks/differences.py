@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -130,7 +130,7 @@ class Differences:
     def _along_trained(self, centre: Tensor, slope: Tensor, s: float) -> Sample:
         moved = {x: x + s * shift for x, shift in zip(self.trained, self._shifts, strict=True)}
         function = substituting(self.field.function, lambda x: moved.get(x, x))
-        field = replace(self.field, function=function)
+        field = self.field._replace(function=function)
         terms = _exact(self._mixed(field.evaluate(self.t, centre.detach().requires_grad_())))
         rounding = self.eps * (terms.abs().sum() + slope.abs())
         return Sample(terms.sum()[None], slope[None], rounding[None], rounding[None])

@@ -6,7 +6,7 @@ from .._model.bound import BoundModel
 from .._model.modes import graphs_at_hand
 from .._model.transforms import is_transformed
 from .check import check_field
-from .memo import Memo
+from .memo import Pass, passes_of
 
 
 def check_drift(model: BoundModel, t: Tensor, y: Tensor) -> None:
@@ -14,8 +14,8 @@ def check_drift(model: BoundModel, t: Tensor, y: Tensor) -> None:
     field = model.field
     if not field.is_potential or is_transformed():
         return
-    memo, circumstances = Memo(model.source, field.source), ("drift", y.dtype, y.shape[1])
-    if not memo.has_passed(circumstances, ()):
+    passes, circumstances = passes_of(model.source, field.source), ("drift", y.dtype, y.shape[1])
+    if circumstances not in passes:
         with graphs_at_hand(saved=False):
-            check_field(field, (t, t), model.layout.q_of(y), owner=model.source)
-        memo.add(circumstances, {})
+            check_field(field, (t, t), model.layout.q_of(y.detach()), owner=model.source)
+        passes[circumstances] = Pass({})

@@ -1,39 +1,42 @@
 """Remembering what has passed, without touching the model or keeping it alive."""
 
+import weakref
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
-
-_passed = WeakIdKeyDictionary()  # by model, then by function, then by circumstances
 
 
-class Memo:
-    def __init__(self, owner: object, function: Any) -> None:
-        # A bound method is a new object at each lookup.
-        code = getattr(function, "__func__", function)
-        try:
-            by_instance = _passed.setdefault(owner, WeakIdKeyDictionary()).setdefault(code, {})
-        except TypeError:  # it takes no weak reference
-            by_instance = {}
-        instance = id(getattr(function, "__self__", None))
-        self._zeros: dict[Hashable, dict[int, int]] = by_instance.setdefault(instance, {})
+@dataclass
+class Pass:
+    zeros: dict[int, int]  # how many each factor had
+    repeats: bool | None = None  # whether two calls gave the same force
 
-    @property
-    def is_empty(self) -> bool:
-        return not self._zeros
-
-    def has_passed(self, circumstances: Hashable, factors: Sequence[Tensor]) -> bool:
+    def covers(self, factors: Sequence[Tensor]) -> bool:
         """A factor that was zero may have silenced a term, so it must still be zero."""
-        zeros = self._zeros.get(circumstances)
-        return zeros is not None and all(
+        return not self.zeros or all(
             index >= len(factors) or _count_zeros(factors[index]) >= count
-            for index, count in zeros.items()
+            for index, count in self.zeros.items()
         )
 
-    def add(self, circumstances: Hashable, zeros: dict[int, int]) -> None:
-        self._zeros[circumstances] = zeros
+
+Passes = dict[Hashable, Pass]  # by their circumstances
+# By ids. The references drop an entry before one of its ids can be used again.
+_kept: dict[tuple[int, ...], tuple[Passes, list[weakref.ref[Any]]]] = {}
+
+
+def passes_of(owner: object, function: Any) -> Passes:
+    # A bound method is a new object at each lookup.
+    code = getattr(function, "__func__", function)
+    key = id(owner), id(code), id(getattr(function, "__self__", None))
+    if key not in _kept:
+        forget = _kept.pop
+        try:
+            _kept[key] = {}, [weakref.ref(x, lambda _: forget(key, None)) for x in (owner, code)]
+        except TypeError:  # it takes no weak reference
+            return {}
+    return _kept[key][0]
 
 
 def zeros_among(factors: Sequence[Tensor]) -> dict[int, int]:

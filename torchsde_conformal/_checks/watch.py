@@ -24,6 +24,10 @@ _OF_FIRST_ARGUMENT = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
 _PROPERTIES = (int, str, torch.Size, torch.dtype, torch.device, torch.layout, type(None))
 _READS = {"__bool__", "__int__", "__index__", "__float__", "item", "tolist", "numpy", "__array__"}
 _FOREIGN_GRADIENTS = {"grad", "backward", "register_hook"}
+_NEVER_ORDINARY = _FLAT | _FOREIGN_GRADIENTS
+
+_has_gradients, _has_tangents = torch.is_grad_enabled, torch._C._is_fwd_grad_enabled
+_has_transforms = torch._C._are_functorch_transforms_active
 
 
 class Watch(TorchFunctionMode):
@@ -44,7 +48,8 @@ class Watch(TorchFunctionMode):
 
     def around(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         def watched(*args: Tensor) -> Tensor:
-            self._made.update((id(x), x) for x in args)
+            for x in args:
+                self._made[id(x)] = x
             self._moving.add(id(args[-1]))
             with self:
                 value = function(*args)
@@ -82,21 +87,28 @@ class Watch(TorchFunctionMode):
         return not _READS.isdisjoint(self.names)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if not torch.compiler.is_compiling():
-            name = getattr(func, "__name__", "")
-            if name == "__get__":
-                name = getattr(func.__self__, "__name__", "")
-            self._note(name, (*args, *kwargs.values()) if kwargs else args, result)
+        result = func(*args, **kwargs) if kwargs else func(*args)
+        if torch.compiler.is_compiling():
+            return result
+        name = getattr(func, "__name__", "")
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", "")
+        self.names.add(name)
+        arguments = (*args, *kwargs.values()) if kwargs else args
+        if self._is_ordinary(name, arguments, result):  # most are, and `_note` is slow
+            self._made[id(result)] = result
+            self._moving.add(id(result))
+            self.dtypes.add(result.dtype)
+        else:
+            self._note(name, arguments, result)
         return result
 
     def _note(self, name: str, arguments: Sequence[Any], result: Any) -> None:
-        self.names.add(name)
-        self.saw_no_grad |= not torch.is_grad_enabled()
+        self.saw_no_grad |= not _has_gradients()
         # A custom Function's forward is the one place where both kinds of autograd are off.
-        is_custom = not torch._C._is_fwd_grad_enabled()
+        is_custom = not _has_tangents()
         self.saw_custom_function |= is_custom
-        if torch._C._are_functorch_transforms_active() or name in _FOREIGN_GRADIENTS:
+        if _has_transforms() or name in _FOREIGN_GRADIENTS:
             self._may_hide = True
             return
         for index, argument in enumerate(arguments):
@@ -118,8 +130,20 @@ class Watch(TorchFunctionMode):
         elif is_cut and not is_custom and not any(x.requires_grad for x in results):
             self.stops_a_gradient |= any(x.requires_grad for x in operands)
 
+    def _is_ordinary(self, name: str, arguments: Sequence[Any], result: Any) -> bool:
+        """Whether autograd has followed values of q, and numbers, into a new tensor."""
+        if type(result) is not Tensor or result.is_leaf or id(result) in self._made:
+            return False
+        if self._hidden or name in _NEVER_ORDINARY or not (_has_gradients() and _has_tangents()):
+            return False
+        moving = self._moving
+        for x in arguments:
+            if id(x) not in moving and not (type(x) in (int, float) and x):
+                return False
+        return not _has_transforms()
+
     def _follow(self, operands: list[Tensor], results: list[Tensor], is_cut: bool) -> None:
-        is_cut |= not torch.is_grad_enabled() or any(_is_among(x, self._hidden) for x in operands)
+        is_cut |= not _has_gradients() or any(_is_among(x, self._hidden) for x in operands)
         self.factors += [
             x for x in operands if x.layout == torch.strided and not _is_among(x, self._moving)
         ]

@@ -1,7 +1,6 @@
 """The user's potential or force, as `f = ∇F` and its derivatives on `(batch, d)` tensors."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +8,13 @@ from torch import Tensor
 from .calls import called, check_result, shaped_copy
 from .graphs import pull_back, reaches_other_leaf
 from .local_field import FunctionalField, GraphField, LocalField
-from .modes import UserFunction
+from .modes import UNCHANGED, UserFunction
 from .transforms import is_transformed
 
 Time = Tensor | None
 
 
-@dataclass(frozen=True)
-class Field:
+class Field(NamedTuple):
     function: UserFunction
     is_potential: bool
     is_driven: bool
@@ -32,33 +30,44 @@ class Field:
         """`f`: the gradient of the potential, which is minus the force."""
         if is_transformed():
             return self._functional(t, q)
-        return self._differentiate(t, q, keep_graph=False).f
+        _, f, is_tracked = self._differentiate(t, q, keep_graph=False)
+        return f.detach() if f.requires_grad and not is_tracked else f
 
     def near(self, t: Time, q: Tensor) -> LocalField:
         """`f` together with its derivatives, from one call of the user's function."""
         if is_transformed():
             return FunctionalField(lambda x: self._functional(t, x), q, self.is_potential)
-        return self._differentiate(t, q, keep_graph=True)
+        point, f, is_tracked = self._differentiate(t, q, keep_graph=True)
+        return GraphField(point, f, self.is_potential, is_tracked)
 
     def evaluate(self, t: Time, q: Tensor) -> Tensor:
         """The user's function itself: energies, or forces as `(batch, d)`."""
         return self._evaluate_on(t, shaped_copy(q, self.shape))
 
+    def from_value(self, value: Tensor, point: Tensor, *, create_graph: bool) -> Tensor:
+        """`f`, from what `evaluate` gave at `point`."""
+        if self.is_potential:
+            return pull_back(value, point, torch.ones_like(value), create_graph)
+        return -value
+
     def _evaluate_on(self, t: Time, shaped: Tensor) -> Tensor:
         if self.label is not None:  # the function is ours, and calls the user's
             return self.function(t, shaped)
-        batch, time = len(shaped), (t.clone(),) if self.is_driven and t is not None else ()
-        value = called(self.name, self.function, self.source, *time, shaped)
+        batch, time = shaped.shape[0], (t.clone(),) if self.is_driven and t is not None else ()
+        value = called(name := self.name, self.function, self.source, *time, shaped)
         if self.is_potential:
             advice = "one energy per path, as with `.sum(-1)`"
-            check_result(self.name, value, [(batch,), (batch, 1)], shaped, advice)
+            check_result(name, value, [(batch,), (batch, 1)], shaped, advice)
             return value
-        check_result(self.name, value, [tuple(shaped.shape)], shaped, "one force per coordinate")
+        check_result(name, value, [tuple(shaped.shape)], shaped, "one force per coordinate")
         return value.flatten(1).to(shaped.dtype)
 
-    def _differentiate(self, t: Time, q: Tensor, *, keep_graph: bool) -> GraphField:
+    def _differentiate(
+        self, t: Time, q: Tensor, *, keep_graph: bool
+    ) -> tuple[Tensor, Tensor, bool]:
+        """The point, `f` there, and whether the caller's backward pass will come through."""
         training = torch.is_grad_enabled()
-        with torch.enable_grad():
+        with UNCHANGED if training else torch.enable_grad():
             # A node of its own makes every derivative with respect to `point` a partial one.
             if training and q.requires_grad:
                 point = q.view_as(q)
@@ -68,11 +77,8 @@ class Field:
             # A force that uses autograd itself makes a leaf of the copy.
             leaf = point if point.requires_grad else copy
             tracked = training and (q.requires_grad or reaches_other_leaf(value, leaf))
-            if self.is_potential:
-                f = pull_back(value, point, torch.ones_like(value), keep_graph or tracked)
-            else:
-                f = -value
-        return GraphField(point, f, self.is_potential, tracked)
+            f = self.from_value(value, point, create_graph=keep_graph or tracked)
+        return point, f, tracked
 
     def _functional(self, t: Time, q: Tensor) -> Tensor:
         if self.is_potential:

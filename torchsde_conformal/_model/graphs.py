@@ -44,7 +44,11 @@ def graph_nodes(root: Any, limit: float = math.inf) -> list[Any]:
 def leaves_of(output: Tensor, limit: float = math.inf) -> list[Tensor]:
     if output.grad_fn is None:
         return [output] if output.requires_grad else []
-    return [x.variable for x in graph_nodes(output.grad_fn, limit) if hasattr(x, "variable")]
+    return leaves_among(graph_nodes(output.grad_fn, limit))
+
+
+def leaves_among(nodes: list[Any]) -> list[Tensor]:
+    return [x.variable for x in nodes if hasattr(x, "variable")]
 
 
 def reaches_other_leaf(output: Tensor, leaf: Tensor) -> bool:

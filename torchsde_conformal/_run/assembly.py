@@ -27,21 +27,23 @@ def integrator_for(model: BoundModel, scheme: Scheme, t0: float, options: Option
 
 def check_model(
     model: BoundModel, y: Tensor, span: tuple[float, float], scheme: Scheme | None = None
-) -> None:
+) -> Tensor | None:
     """Refuse a function whose derivatives a run needs and autograd would miss.
 
-    Without `scheme`, the run is by one of torchsde's own methods.
+    Without `scheme`, the run is by one of torchsde's own methods. Returns the force at the start,
+    if the scheme needs it and the check has found it on the way.
     """
     is_implicit = scheme is not None and scheme.is_implicit
     may_train = scheme is not None and torch.is_grad_enabled()
     is_training = scheme is not None and is_transformed()
+    is_tracked = is_training or (may_train and y.requires_grad)
     with untransformed(), graphs_at_hand(saved=False):
         is_training = is_training or (may_train and _has_other_gradients(model, span[0], y))
-        start, later = (
-            model.time_like.new_tensor(t) if model.field.is_driven else None
-            for t in (span[0], span[0] + 0.618 * (span[1] - span[0]))
-        )
-        check_field(
+        start = later = None
+        if model.field.is_driven:
+            start = model.time_like.new_tensor(span[0])
+            later = model.time_like.new_tensor(span[0] + 0.618 * (span[1] - span[0]))
+        return check_field(
             model.field,
             (start, later),
             model.layout.q_of(y.detach()),
@@ -50,15 +52,18 @@ def check_model(
             is_training=is_training,
             solves_each_path=is_implicit,
             promise=model.promise if is_implicit else None,
+            wants_force=scheme is not None and scheme.reuses_force and not is_tracked,
         )
 
 
 def _has_other_gradients(model: BoundModel, t: float, y: Tensor) -> bool:
     """Whether a gradient will pass through the force to something other than its own tensors."""
-    if y.requires_grad or any(
-        x.requires_grad for x in tensors_of(tuple(model.coefficients.given_at(t).values()))
-    ):
+    if y.requires_grad:
         return True
+    if model.coefficients.fingerprint is None:
+        given = tensors_of(tuple(model.coefficients.given_at(t).values()))
+        if any(x.requires_grad for x in given):
+            return True
     if model.extra_force is None:
         return False
     q, p, _ = model.layout.split(y.clone())

@@ -15,10 +15,12 @@ from .._model.bound import Channels
 from .._model.layout import as_index
 from .._model.transforms import active_transforms, untransformed
 from .._noise.cell_grid import Grid
+from .._noise.few import MOST_NUMBERS, few_increments
 from .._noise.grid import grid_of
 from .._noise.increments import Cells, Increments
 from .._noise.splitmix import draw_seed, stream_seeds
 from .._schemes.scheme import Scheme
+from .._trees import mapped
 from .timeline import Span, Timeline
 
 # Limits on one block of increments that are stored, and on one that Python asks for one by one.
@@ -63,8 +65,12 @@ def noise_for(
     scheme: Scheme,
     timeline: Timeline,
     y: Tensor,
+    *,
+    is_compiled: bool,
 ) -> Noise:
     """`source` is a Brownian motion, or the seed that stands for one."""
+    if isinstance(source, int) and not is_compiled and _is_short(channels, scheme, timeline, y):
+        return _at_once(source, channels, scheme, timeline, y)
     if not isinstance(source, Brownian):
         return _seeded(source, channels, scheme, y)
     stored = max(1, _STORED_ELEMENTS // max(1, len(y) * channels.count * scheme.noise_intervals))
@@ -76,6 +82,25 @@ def noise_for(
         return noise
     index = as_index(channels.used)
     return Noise(lambda span: noise.of(span).of_channels(index), noise.longest)
+
+
+def _is_short(channels: Channels, scheme: Scheme, timeline: Timeline, y: Tensor) -> bool:
+    numbers = timeline.total * scheme.noise_intervals * y.shape[0] * channels.count
+    return numbers <= MOST_NUMBERS and y.is_cpu and timeline.equal_steps_from(0) == timeline.total
+
+
+def _at_once(seed: int, channels: Channels, scheme: Scheme, timeline: Timeline, y: Tensor) -> Noise:
+    parts, total = scheme.noise_intervals, timeline.total
+    shape, width = (total * parts, y.shape[0], channels.count), timeline.longest_step / parts
+    whole = few_increments(seed, shape, width, y.dtype, area=scheme.needs_area)
+    if channels.streams is not None:
+        whole = whole.of_channels(as_index(channels.streams))
+
+    def increments(span: Span) -> Increments:
+        cells = slice(span.first * parts, (span.first + span.count) * parts)
+        return whole if span.count == total else mapped(lambda x: x[cells], whole)
+
+    return Noise(increments)
 
 
 def _seeded(seed: int | Tensor, channels: Channels, scheme: Scheme, y: Tensor) -> Noise:

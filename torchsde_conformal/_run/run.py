@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,36 +58,39 @@ class Run:
     ) -> None:
         self.scheme, self.timeline, self.options = scheme, timeline, options
         self.observer, self._is_training = observer, torch.is_grad_enabled()
+        self._checked_start: tuple[Tensor, Tensor] | None = None  # a state, and its force
         self._assemble(model, y0, brownian)
 
     @property
     def model(self) -> BoundModel:
         return self.integrator.model
 
-    def solve(self, y: Tensor, first: int, stops: Sequence[int]) -> tuple[Tensor, Tensor]:
+    def solve(self, y: Tensor, first: int, stops: Sequence[int]) -> tuple[Tensor, State]:
         """Go from `y`, the state after `first` steps, and report what goes wrong.
 
         Returns the outputs after each of the increasing step numbers `stops`, and the last state.
         """
         steps = range(first, stops[-1])
+        showing: Any = partial(self._progress, len(steps))
+        showing = showing if self.options.progress else contextlib.nullcontext
         while True:
             state = self.start(y, first)
             replay = self._carry if self.options.check else None
             monitor = Monitor(self.integrator, self.timeline, steps, state, replay)
             try:
-                with self._progress(len(steps), monitor.watch) as watch:
-                    end, outputs = self._advance(state, first, stops, watch)
+                with showing(monitor.watch) as watch:
+                    end, outputs = self._advance(state, first, stops, watch, y)
             except Refuted as refutation:
                 with torch.set_grad_enabled(self._is_training):
                     revised = self.model.hypothesis.revised(refutation.evidence)  # type: ignore[union-attr]
                     self._assemble(revised, y, self._source)
                 continue
             monitor.report(end)
-            return outputs, self.integrator.output(end)
+            return outputs, end
 
     def replay(self, y: Tensor, first: int, stops: Sequence[int]) -> Tensor:
         """The outputs of `solve`, with nothing watched."""
-        return self._advance(self.start(y, first), first, stops)[1]
+        return self._advance(self.start(y, first), first, stops, None, y)[1]
 
     def rehearse(self, y0: Tensor) -> None:
         """Take the first step eagerly, for someone who watches the user's functions."""
@@ -102,8 +106,11 @@ class Run:
         return self._choice_for(self.start(y0, 0), window, weights)
 
     def start(self, y: Tensor, first: int) -> State:
+        known, self._checked_start = self._checked_start, None
+        force = known[1] if known is not None and known[0] is y and first == 0 else None
+        t = self.times(np.array(first)) if self.integrator.nodes else None
         with graphs_at_hand(saved=torch.is_grad_enabled()):
-            return self.integrator.start(self.times(np.array(first)), y)
+            return self.integrator.start(t, y, force)
 
     def times(self, steps: np.ndarray) -> Time:
         if not self.integrator.nodes:
@@ -114,17 +121,23 @@ class Run:
         """Go on with other noise, and perhaps other steps. Nothing is checked again."""
         if timeline is not None:
             self.timeline, self._weigher = timeline, Weigher(self.integrator, timeline, self._y)
-        self._source: Brownian | int | Tensor = brownian
-        self._noise = noise_for(brownian, self.model.channels, self.scheme, self.timeline, self._y)
+        self._listen_to(brownian)
+
+    def _listen_to(self, source: Brownian | int | Tensor) -> None:
+        run = self.model.channels, self.scheme, self.timeline, self._y
+        self._source, self._noise = (
+            source,
+            noise_for(source, *run, is_compiled=self.options.compile),
+        )
 
     def _assemble(self, model: BoundModel, y: Tensor, source: Any) -> None:
         timeline, self._y = self.timeline, y.detach()
         self.integrator = integrator_for(model, self.scheme, timeline.knots[0], self.options)
-        self._weigher = Weigher(self.integrator, timeline, y)
-        if self.options.check:
-            check_model(model, y, (timeline.knots[0], timeline.knots[-1]), self.scheme)
-        self._source = fresh_seed() if source is None else source
-        self._noise = noise_for(self._source, model.channels, self.scheme, timeline, y)
+        self._weigher = Weigher(self.integrator, timeline, self._y)
+        span = timeline.knots[0], timeline.knots[-1]
+        force = check_model(model, y, span, self.scheme) if self.options.check else None
+        self._checked_start = None if force is None else (y, force)
+        self._listen_to(fresh_seed() if source is None else source)
         self._choices: dict[Any, Choice] = {}
         self._eager = Choice(Eager(self.integrator, len(y), self.observer), {})
 
@@ -159,12 +172,12 @@ class Run:
         first: int,
         stops: Sequence[int],
         watch: Callable[[int, State], None] | None = None,
-        *,
-        keeps: bool = True,
+        y: Tensor | None = None,
     ) -> tuple[State, Tensor]:
-        outputs, wanted = Outputs(len(stops)), np.asarray(stops)
-        if stops[0] == first:
-            start = self.integrator.output(state)[None]
+        """Without `y`, from which `state` was made, no outputs are kept."""
+        outputs, keeps = Outputs(len(stops)), y is not None
+        if y is not None and stops[0] == first:
+            start = y[None] if len(stops) > 1 and self.observer is None else y[None].clone()
             outputs.add(start if self.observer is None else self.observer(start))
         for window, weights in self._weigher.windows(first, stops[-1]):
             done, end = window.first, window.first + window.count
@@ -172,8 +185,7 @@ class Run:
             self._warn_if_eager(choice)
             while done < end:
                 span = self._next_span(done, min(end - done, choice.backend.length), stops)
-                low, high = (bisect.bisect_right(stops, x) for x in (done, done + span.count))
-                keep = wanted[low:high] - done if keeps else _NOTHING
+                keep = _within(stops, span) if keeps else _NOTHING
                 block = self._block(span, _part(weights, window, span), keep)
                 with graphs_at_hand(saved=torch.is_grad_enabled()):
                     state, kept = choice.backend.advance(state, block)
@@ -185,7 +197,7 @@ class Run:
         return state, outputs.result() if keeps else state.q
 
     def _carry(self, state: State, first: int, last: int) -> State:
-        return self._advance(state, first, [last], keeps=False)[0]
+        return self._advance(state, first, [last])[0]
 
     def _next_span(self, first: int, count: int, stops: Sequence[int]) -> Span:
         count = int(min(count, self._noise.longest))
@@ -208,9 +220,6 @@ class Run:
     def _progress(
         self, total: int, watch: Callable[[int, State], None]
     ) -> Iterator[Callable[[int, State], None]]:
-        if not self.options.progress:
-            yield watch
-            return
         with tqdm(total=total, desc=self.scheme.name, unit="step") as bar:
 
             def watch_and_show(done: int, state: State) -> None:
@@ -228,6 +237,14 @@ class Run:
             _warned_of_running_eagerly.add(self.model.source)
         reasons = "; and ".join(dict.fromkeys(choice.passed_over.values()))
         warn(f"Running {self.scheme.name} eagerly despite the `compile` option: {reasons}.")
+
+
+def _within(stops: Sequence[int], span: Span) -> np.ndarray:
+    """Counted from the start of `span`."""
+    low = bisect.bisect_right(stops, span.first)
+    high = bisect.bisect_right(stops, span.first + span.count, low)
+    inside = np.array(stops[low:high], dtype=np.int64)
+    return inside - span.first if span.first else inside
 
 
 def _part(weights: Weights, window: Span, span: Span) -> Weights:

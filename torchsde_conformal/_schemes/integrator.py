@@ -9,7 +9,6 @@ and the trapezoidal rule elsewhere.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -21,43 +20,55 @@ from .._model.coefficients import EXACT, converted
 from .._model.course import Course
 from .._model.field import Time
 from .._model.linear import Linear
+from .._trees import mapped, tensors_of
 from .scheme import UNREACHABLE, Middle, Scheme, State
 from .systems import System, hessian_of
 
 
-class Weights(NamedTuple):
+class _Parts(NamedTuple):
     scheme: Any
     h: Tensor | None = None
     reach: tuple[Linear, Linear] | None = None  # σ and σ⁺, for the cost of a control
     hypothesis: Any = None
 
 
-@dataclass(frozen=True)
-class Integrator:
+class Weights(_Parts):
+    """Each tensor's first axis runs along the steps, or has length 1 if they share it."""
+
+    @cached_property
+    def of_every_step(self) -> "Weights | None":
+        """Without that axis, if the steps share them all."""
+        is_shared = all(len(x) == 1 for x in tensors_of(self))
+        return mapped(lambda x: x[0], self) if is_shared else None
+
+
+class Integrator(NamedTuple):
     scheme: Scheme
     model: BoundModel
     system: type[System] | None = None
 
-    @cached_property
+    @property
     def nodes(self) -> tuple[float, ...]:
         """The fractions of a step whose times it needs."""
         if self.model.has_additions:
             return *self.scheme.nodes, 0, 1 / 2, 1
         return self.scheme.nodes if self.model.field.is_driven else ()
 
-    def start(self, t: Time, y: Tensor) -> State:
-        """The force is always computed afresh: the state or the model may have changed."""
+    def start(self, t: Time, y: Tensor, f: Tensor | None = None) -> State:
+        """`f` is the force there. None is carried over: the state or the model may have changed."""
         model = self.model
 
         def own(x: Any) -> Any:
             return x if x is None else x.clone(memory_format=torch.contiguous_format)
 
         q, p, z = map(own, model.layout.split(y))
+        if f is None and self.scheme.reuses_force:
+            f = model.field(t, q)
         has_faults = self.scheme.is_implicit or model.control is not None
         state = State(
             q,
             p,
-            f=model.field(t, q).contiguous() if self.scheme.reuses_force else None,
+            f=None if f is None else f.contiguous(),
             fault=q.new_zeros(len(q), 1) if has_faults else None,
             z=z,
             z_rate=None if model.integrand is None or t is None else model.integrand(t, q, p),

@@ -98,7 +98,8 @@ class _Ours(NamedTuple):
         with solver_modes(y.device):
             if bm is not None:
                 self.run.reroute(Brownian(bm))
-            return Steps(*self.run.solve(y, first, stops), ())
+            outputs, end = self.run.solve(y, first, stops)
+            return Steps(outputs, self.run.integrator.output(end), ())
 
     def carried_at_start(self, y: Tensor) -> Carried:
         return ()

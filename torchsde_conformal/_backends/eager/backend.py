@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._noise.increments import BLOCK_ELEMENTS
-from ..._schemes.integrator import Integrator
+from ..._schemes.integrator import Integrator, Weights
 from ..._schemes.scheme import State
 from ..._trees import mapped, tensors_of
 from ..interface import Block, Observer
@@ -43,21 +43,21 @@ class Eager:
                 kept.append(integrator.output(state))
         if not kept:
             return state, state.q[:0]
-        outputs = torch.stack(kept)
+        outputs = torch.stack(kept) if len(kept) > 1 else kept[0][None]
         return state, outputs if self.observer is None else self.observer(outputs)
 
 
 def _in_groups(noise: Tensor, parts: int) -> tuple[Tensor, ...]:
     return (
         (noise,)
-        if len(noise) == parts
+        if noise.shape[0] == parts
         else noise.reshape(len(noise) // parts, parts, *noise.shape[1:]).unbind()
     )
 
 
-def weights_by_step(weights: Any) -> Iterator[Any]:
-    if all(len(x) == 1 for x in tensors_of(weights)):
-        yield from itertools.repeat(mapped(lambda x: x[0], weights))
+def weights_by_step(weights: Weights) -> Iterator[Weights]:
+    if weights.of_every_step is not None:
+        yield from itertools.repeat(weights.of_every_step)
     # One unbind has a far cheaper backward pass than an index for each step.
     supply = {x: itertools.cycle(x.unbind()) for x in tensors_of(weights)}
     while True:
