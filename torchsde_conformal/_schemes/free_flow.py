@@ -31,9 +31,8 @@ class FreeFlow(NamedTuple):
     def __call__(self, q: Tensor, p: Tensor, W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
         # The noise is summed first, since a kernel can do that before `p` is ready.
         q_noise = self.q_from_H.onto(self.q_from_W(W), H)
-        p_noise = self.p_from_H.onto(self.p_from_W(W), H)
-        travel = self.q_from_p.onto(q_noise, p)
-        return self.inverse_mass.onto(q, travel), self.decay.onto(p_noise, p)
+        q = self.inverse_mass.onto(q, self.q_from_p.onto(q_noise, p))
+        return q, self.decay.onto(self.p_from_H.onto(self.p_from_W(W), H), p)
 
 
 class Thermostat(NamedTuple):
