@@ -67,12 +67,17 @@ def explain(
         raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")
     scheme, start = SCHEMES[method], finite_number("t0", t0)
     options = parse_options({"compile": compile}, method)
-    model = bind(sde, y0, (start, start + 1), scalar_friction=scheme.damping_limits is not None)
+    is_scalar = scheme.damping_limits is not None
+    model = bind(
+        sde, y0, (start, start + 1), scalar_friction=is_scalar, is_compiled=options.compile
+    )
     random = RandomState(y0.device)
     with solver_modes(y0.device):
         h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
         run = Run(model, scheme, y0, Timeline([start, start + 2 * h], [2], h), None, options)
         choice = run.choice_at_start(y0)
+        is_proved = choice.is_compiled and model.audited is not None
+        model = model if model.audited is None else model.audited()
         obstacles = _obstacles_to_geometry(model, scheme, start, y0)
     random.restore()
 
@@ -82,6 +87,8 @@ def explain(
         f"{choice.backend.name} back end",
         *(f"  {line}" for line in _structure(model, start)),
     ]
+    if model.hypothesis is not None:
+        lines.append(f"This structure is {'proved' if is_proved else 'checked at every step'}.")
     if order < scheme.weak_order:
         lines.append(f"The order is 2 and not {scheme.weak_order:g}: {_why_extra(model, scheme)}")
     if model.layout.integrals and scheme.weak_order > 2 and order > 2:

@@ -5,9 +5,9 @@
     dz = G(t, x, v) dt
 
 What is found is a hypothesis. Each step holds it against the real functions, and a run that
-refutes it starts again with a more general one.
+refutes it starts again with a more general one. A kernel is spared that if a proof is found.
 """
 
-from .hypothesis import recognise
+from .entry import recognise
 
 __all__ = ["recognise"]

@@ -1,6 +1,5 @@
 """From a structure to a bound model, and from a refuted model to the next."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,56 +7,25 @@ import torch
 from torch import Tensor
 
 from .._checks.effects import RandomState
-from .._model.bound import UNREACHABLE_CONTROL, BoundModel, Channels, Shard
+from .._model.bound import UNREACHABLE_CONTROL, BoundModel, Channels
 from .._model.coefficients import EXACT, converted
 from .._model.course import Coefficients
-from .._model.field import Field
 from .._model.linear import Linear
-from .._model.modes import graphs_at_hand, solver_modes
+from .._model.modes import graphs_at_hand
 from .._model.schedule import Schedule
 from .._model.transforms import holds_everywhere, is_transformed, untransformed
 from . import refusals
 from .audit import Audit, Evidence
-from .dynamics import Dynamics
+from .findings import Findings, Question, model_of
 from .readers import steady_friction
 from .structure import Coefficient, Doubts, Structure, check_noise_is_additive, find_structure
 
 
 @dataclass(frozen=True)
-class _Question:
-    dynamics: Dynamics
-    times: tuple[Tensor, Tensor]
-    y0: Tensor
-    scalar_friction: bool
-
-
-def recognise(
-    sde: Any,
-    y0: Tensor,
-    span: tuple[float, float],
-    time_like: Tensor,
-    *,
-    scalar_friction: bool,
-    shard: Shard | None,
-    logqp: bool,
-    names: Mapping[str, str] | None,
-    channels: int | None,
-) -> BoundModel:
-    with untransformed(), torch.inference_mode(False):
-        time_like, y = time_like.new_empty(0), y0.detach().clone()
-        y = y if len(y) else y.new_zeros(1, y.shape[1])
-        start, later = (time_like.new_tensor(span[0] + x * (span[1] - span[0])) for x in (0, 0.618))
-    with untransformed(), graphs_at_hand(saved=False):
-        dynamics = Dynamics(sde, start, y, names, logqp, channels, shard)
-        y = y if shard is None else y[shard.rows]
-    with solver_modes(y.device):
-        return _bound(_Question(dynamics, (start, later), y, scalar_friction), Doubts())
-
-
-@dataclass(frozen=True)
 class Recognised(Audit):
-    question: _Question
+    question: Question
     structure: Structure
+    findings: Findings
     doubts: Doubts
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
@@ -86,7 +54,7 @@ class Recognised(Audit):
         )
         general, barred = set(doubts.general), {*doubts.barred, *(drift | noise) & integrals}
         if self.structure.is_remembered and (drift | noise) - momenta:
-            return _bound(self.question, doubts._replace(forgets=True))
+            return supposed(self.question, doubts._replace(forgets=True))
         if noise & positions:
             raise refusals.noise_on_position(min(noise & positions))
         if noise & momenta and "sigma" in general:
@@ -103,10 +71,11 @@ class Recognised(Audit):
             needs_remainder = "friction" in general
             general.add("friction")
         revised = Doubts(frozenset(general), needs_remainder, frozenset(barred), doubts.forgets)
-        return _bound(self.question, revised)
+        return supposed(self.question, revised)
 
 
-def _bound(question: _Question, doubts: Doubts) -> BoundModel:
+def supposed(question: Question, doubts: Doubts) -> BoundModel:
+    """The model with the simplest structure that the probes and the `doubts` allow."""
     dynamics, random = question.dynamics, RandomState(question.y0.device)
     with untransformed(), graphs_at_hand(saved=False), dynamics.repeating(random):
         structure = find_structure(dynamics, question.times, question.y0, doubts)
@@ -133,40 +102,17 @@ def _bound(question: _Question, doubts: Doubts) -> BoundModel:
             friction, float(question.times[0]), len(layout.momenta)
         )
 
-    def rates(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
-        return dynamics.f(t, layout.join(q, p))
-
-    def force(t: Tensor, q: Tensor) -> Tensor:
-        return layout.p_of(rates(t, q, torch.zeros_like(q))) if structure.has_force else 0 * q
-
-    damping: Any = converted(friction, y) if has_remainder else None
-
-    def remainder(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
-        return layout.p_of(rates(t, q, p)) - force(t, q) + damping(p)
-
-    def integrand(t: Tensor, q: Tensor, p: Tensor) -> Any:
-        return layout.z_of(rates(t, q, p)).contiguous()  # type: ignore[union-attr]
-
-    def control(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
-        return layout.p_of(rates(t, q, p) - dynamics.h(t, layout.join(q, p)))
-
-    model = BoundModel(
-        dynamics.sde,
-        layout,
-        Coefficients(given, d),
-        Field(force, False, True, (d,), dynamics.drift_source, label="f"),
-        Channels(dynamics.channels, None if streams is None else used, streams),
-        question.times[0].new_empty(0),
-        extra_force=remainder if has_remainder else None,
-        integrand=integrand if layout.integrals else None,
-        control=control if dynamics.logqp else None,
+    channels = Channels(dynamics.channels, None if streams is None else used, streams)
+    findings = Findings(
+        layout, Coefficients(given, d), channels, structure.has_force, has_remainder
     )
+    model = model_of(question, findings)
     audit = dynamics, model, own, structure.sizes, trains_drift, trains_noise
-    return model._replace(hypothesis=Recognised(*audit, question, structure, doubts))
+    return model._replace(hypothesis=Recognised(*audit, question, structure, findings, doubts))
 
 
 def _coefficients(
-    question: _Question, structure: Structure, trains_drift: bool, trains_noise: bool
+    question: Question, structure: Structure, trains_drift: bool, trains_noise: bool
 ) -> dict[str, Linear | Schedule]:
     (start, later), y = question.times, structure.probes.first
     given: dict[str, Linear | Schedule] = {}

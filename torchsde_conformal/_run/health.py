@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._model.bound import UNREACHABLE_CONTROL
+from .._model.bound import UNREACHABLE_CONTROL, BoundModel
 from .._model.transforms import all_values, is_transformed, untransformed
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, State
@@ -23,10 +22,10 @@ _STEPS_BETWEEN_CHECKS = 512
 
 
 class Refuted(Exception):
-    """The run's own states have shown that a recognised model has another structure."""
+    """The run cannot rely on what was believed of a recognised model, and must start again."""
 
-    def __init__(self, evidence: Any) -> None:
-        self.evidence = evidence
+    def __init__(self, better_model: Callable[[], BoundModel]) -> None:
+        self.better_model = better_model
 
 
 class Monitor:
@@ -96,7 +95,7 @@ class Monitor:
     def _weigh_evidence(self, state: State) -> None:
         hypothesis = self.integrator.model.hypothesis
         if hypothesis is not None and hypothesis.refutes(state.evidence):
-            raise Refuted(state.evidence)
+            raise Refuted(partial(hypothesis.revised, state.evidence))
 
     @torch.no_grad()
     def _failure_time(self, bad: int) -> str:

@@ -82,8 +82,7 @@ class Run:
                     end, outputs = self._advance(state, first, stops, watch, y)
             except Refuted as refutation:
                 with torch.set_grad_enabled(self._is_training):
-                    revised = self.model.hypothesis.revised(refutation.evidence)  # type: ignore[union-attr]
-                    self._assemble(revised, y, self._source)
+                    self._assemble(refutation.better_model(), y, self._source)
                 continue
             monitor.report(end)
             return outputs, end
@@ -124,11 +123,8 @@ class Run:
         self._listen_to(brownian)
 
     def _listen_to(self, source: Brownian | int | Tensor) -> None:
-        run = self.model.channels, self.scheme, self.timeline, self._y
-        self._source, self._noise = (
-            source,
-            noise_for(source, *run, is_compiled=self.options.compile),
-        )
+        self._source, run = source, (self.model.channels, self.scheme, self.timeline, self._y)
+        self._noise = noise_for(source, *run, is_compiled=self.options.compile)
 
     def _assemble(self, model: BoundModel, y: Tensor, source: Any) -> None:
         timeline, self._y = self.timeline, y.detach()
@@ -182,6 +178,8 @@ class Run:
         for window, weights in self._weigher.windows(first, stops[-1]):
             done, end = window.first, window.first + window.count
             choice = self._choice_for(state, window, weights)
+            if watch is not None and not choice.is_compiled and self.model.audited is not None:
+                raise Refuted(self.model.audited)
             self._warn_if_eager(choice)
             while done < end:
                 span = self._next_span(done, min(end - done, choice.backend.length), stops)

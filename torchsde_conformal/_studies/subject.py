@@ -81,13 +81,17 @@ class Subject:
         key = len(y), method, h, count, compile, observer
         if key in self._marches:
             return self._marches[key]
-        model = self._bound(shard := PathShard(rows), method)
+        model = self._bound(shard := PathShard(rows), method, compile)
         settings: dict[str, Any] = {"compile": compile, "observer": observer}
         steps = march(model, y, method=method, h=h, count=count, bm=bm, **settings)
         if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
             self._marches[key] = steps
         return steps
 
-    def _bound(self, shard: PathShard, method: str) -> BoundModel:
+    def _bound(self, shard: PathShard, method: str, compile: bool = False) -> BoundModel:
         is_scalar = method in SCHEMES and SCHEMES[method].damping_limits is not None
-        return bind(self.sde, self.y0, (0.0, self.t1), scalar_friction=is_scalar, shard=shard)
+        needs: dict[str, Any] = {
+            "scalar_friction": is_scalar,
+            "is_compiled": compile and method in SCHEMES,
+        }
+        return bind(self.sde, self.y0, (0.0, self.t1), shard=shard, **needs)

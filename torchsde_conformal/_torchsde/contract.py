@@ -66,6 +66,7 @@ def check_arguments(
         (times[0], times[-1]),
         time_dtype=time_dtype(ts, y0),
         scalar_friction=scheme.damping_limits is not None,
+        is_compiled=parsed.compile,
         logqp=logqp,
         names=names,
         channels=None if bm is None else bm.shape[-1],

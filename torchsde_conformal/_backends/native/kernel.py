@@ -15,7 +15,7 @@ from ..interface import Unfit
 from .codegen.machine import Machine
 from .codegen.plan import Plan
 from .codegen.target import current_target
-from .lowering.calls import flat_storage
+from .lowering.calls import flat_storage, still_holds
 from .noise import ports_of
 from .passes import Pass, backward_pass, forward_pass
 
@@ -33,11 +33,7 @@ class _Built(NamedTuple):
     machines: list[Machine]
 
     def fits(self, step: TracedStep) -> bool:
-        return all(
-            torch.equal(flat_storage(step.trace.storages[storage])[places], values)
-            for each in self.passes
-            for storage, (places, values) in each.fixed.items()
-        )
+        return all(still_holds(each.fixed, step.trace) for each in self.passes)
 
 
 _built: Recent[list[_Built | str]] = Recent(64)

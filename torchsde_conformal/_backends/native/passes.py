@@ -9,7 +9,7 @@ from ..compiled.trace import View
 from ..interface import Unfit
 from .array import Array, Path
 from .graph import COUPLED, Pace, Port
-from .lowering import Lowering
+from .lowering import Fixed, Lowering
 from .lowering.storage import SharedStorage
 from .noise import increments
 from .program import Program, Section
@@ -21,7 +21,7 @@ _NOISE_A_TILE = 16
 class Pass(NamedTuple):
     program: Program
     literals: list[Tensor]
-    fixed: dict[int, tuple[Tensor, Tensor]]  # by storage, the places and values that it relies on
+    fixed: Fixed
     summed: set[Any]  # the ports that get a row for each vector of paths, which the caller adds up
 
 

@@ -1,5 +1,5 @@
 """From the calls of a trace to a graph of operations on one path."""
 
-from .calls import Lowering
+from .calls import Fixed, Lowering, still_holds
 
-__all__ = ["Lowering"]
+__all__ = ["Fixed", "Lowering", "still_holds"]

@@ -18,6 +18,9 @@ from .storage import AnyStorage, FilledStorage, SharedStorage, Storage
 
 _DEEPEST = 6
 
+# By storage, the places and values of the indices that became part of the code.
+Fixed = dict[int, tuple[Tensor, Tensor]]
+
 
 class Lowering:
     """Of one trace. A decomposition's trace gets one of its own, with the same `root`."""
@@ -27,7 +30,7 @@ class Lowering:
         self.root: Lowering = self if parent is None else parent.root
         self.depth: int = 0 if parent is None else parent.depth + 1
         self.literals: list[Tensor] = []  # ("literal", k) names one as a port
-        self.fixed: dict[int, tuple[Tensor, Tensor]] = {}  # indices that became part of the code
+        self.fixed: Fixed = {}
         self.may_sum = False
         self._literal: set[int] = set()
 
@@ -124,6 +127,14 @@ class Lowering:
         views = [None if x is None else trace.view(x) for x in made]
         inner.run(trace.calls, list(inner.storages), [x for x in views if x])
         return [None if x is None else inner.read(x) for x in views]
+
+
+def still_holds(fixed: Fixed, trace: Trace) -> bool:
+    """Whether a later trace of the same calls has those indices too."""
+    return all(
+        torch.equal(flat_storage(trace.storages[storage])[places], values)
+        for storage, (places, values) in fixed.items()
+    )
 
 
 def flat_storage(x: Tensor) -> Tensor:
