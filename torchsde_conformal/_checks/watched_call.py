@@ -37,7 +37,8 @@ class WatchedCall:
 
     def force(self) -> Tensor:
         """As `Field` gives it, if no gradient is to pass through it."""
-        return self.field.from_value(self.value, self.point, create_graph=False).detach()
+        f = self.field.from_value(self.value, self.point, create_graph=False)
+        return f.detach() if f.requires_grad else f
 
     def trained_through_custom_functions(self) -> list[Tensor]:
         if not (self.needs.is_training and self.watch.saw_custom_function):

@@ -41,15 +41,17 @@ def few_increments(
     of_radius = torch.from_numpy(radius).log_()
     radius *= -2.0
     of_radius.sqrt_()
+    areas = None if H is None else _normal(H, Tensor.sin_, radius, root / kind(math.sqrt(12)))
+    return Increments(_normal(W, Tensor.cos_, radius, root), areas)
 
-    def finished(angle: np.ndarray, wave: Callable[[Tensor], Tensor], scale: Any) -> Tensor:
-        tensor = wave(torch.from_numpy(angle))
-        angle *= radius
-        angle *= scale
-        return tensor
 
-    areas = None if H is None else finished(H, Tensor.sin_, root / kind(math.sqrt(12)))
-    return Increments(finished(W, Tensor.cos_, root), areas)
+def _normal(
+    angle: np.ndarray, wave: Callable[[Tensor], Tensor], radius: np.ndarray, scale: Any
+) -> Tensor:
+    tensor = wave(torch.from_numpy(angle))
+    angle *= radius
+    angle *= scale
+    return tensor
 
 
 @functools.lru_cache(16)

@@ -58,7 +58,7 @@ class Monitor:
 
     def report(self, end: State) -> None:
         """Say all that went wrong in one warning."""
-        scheme, paths, findings = self.integrator.scheme, len(end.q), []
+        scheme, paths, findings = self.integrator.scheme, end.q.shape[0], []
         if self.first_loss is not None:
             spoilt = (
                 ", but the gradient of anything that the paths share will be NaN, even if the "

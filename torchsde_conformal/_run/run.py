@@ -4,7 +4,6 @@ import bisect
 import contextlib
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,15 +70,16 @@ class Run:
         Returns the outputs after each of the increasing step numbers `stops`, and the last state.
         """
         steps = range(first, stops[-1])
-        showing: Any = partial(self._progress, len(steps))
-        showing = showing if self.options.progress else contextlib.nullcontext
         while True:
             state = self.start(y, first)
             replay = self._carry if self.options.check else None
             monitor = Monitor(self.integrator, self.timeline, steps, state, replay)
             try:
-                with showing(monitor.watch) as watch:
-                    end, outputs = self._advance(state, first, stops, watch, y)
+                if self.options.progress:
+                    with self._progress(len(steps), monitor.watch) as watch:
+                        end, outputs = self._advance(state, first, stops, watch, y)
+                else:
+                    end, outputs = self._advance(state, first, stops, monitor.watch, y)
             except Refuted as refutation:
                 with torch.set_grad_enabled(self._is_training):
                     self._assemble(refutation.better_model(), y, self._source)
@@ -135,7 +135,7 @@ class Run:
         self._checked_start = None if force is None else (y, force)
         self._listen_to(fresh_seed() if source is None else source)
         self._choices: dict[Any, Choice] = {}
-        self._eager = Choice(Eager(self.integrator, len(y), self.observer), {})
+        self._eager = Choice(Eager(self.integrator, y.shape[0], self.observer), {})
 
     def _choice_for(self, state: State, window: Span, weights: Weights) -> Choice:
         """A kernel serves one form of input, and a schedule may return another at a later time."""
@@ -178,9 +178,10 @@ class Run:
         for window, weights in self._weigher.windows(first, stops[-1]):
             done, end = window.first, window.first + window.count
             choice = self._choice_for(state, window, weights)
-            if watch is not None and not choice.is_compiled and self.model.audited is not None:
-                raise Refuted(self.model.audited)
-            self._warn_if_eager(choice)
+            if self.options.compile and not choice.is_compiled:
+                if watch is not None and self.model.audited is not None:
+                    raise Refuted(self.model.audited)
+                self._warn_of_eager(choice)
             while done < end:
                 span = self._next_span(done, min(end - done, choice.backend.length), stops)
                 keep = _within(stops, span) if keeps else _NOTHING
@@ -226,9 +227,7 @@ class Run:
 
             yield watch_and_show
 
-    def _warn_if_eager(self, choice: Choice) -> None:
-        if choice.is_compiled or not self.options.compile:
-            return
+    def _warn_of_eager(self, choice: Choice) -> None:
         with contextlib.suppress(TypeError):  # a model that allows no weak reference
             if self.model.source in _warned_of_running_eagerly:
                 return

@@ -78,7 +78,7 @@ class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
                 f"{self.scheme.name} carries nothing between calls, so `extra_solver_state` must "
                 f"be the empty tuple that it returned, got {len(extra0)} items. Leave it out."
             )
-        if len(self.sde.ts) == 1 or len(y0) == 0:
+        if len(self.sde.ts) == 1 or y0.shape[0] == 0:
             return y0.expand(len(self.sde.ts), -1, -1).clone()
         with solver_modes(y0.device):
             ys = self._outputs(self.sde.model, y0, adjoint)
