@@ -23,6 +23,7 @@ FIRST_MULTIPLIER = signed(0xBF58476D1CE4E5B9)
 SECOND_MULTIPLIER = signed(0x94D049BB133111EB)
 # For so few words the cost is in the calls, and NumPy's are several times cheaper.
 _FEW_WORDS = 2**12
+_CPU = torch.device("cpu")
 
 
 def splitmix64(seed: Words, index: Words) -> Words:
@@ -38,7 +39,7 @@ def splitmix64(seed: Words, index: Words) -> Words:
 
 def draw_seed() -> int:
     """A seed from torch's global generator, so that `torch.manual_seed` fixes it."""
-    return int(torch.randint(2**63 - 1, (), device="cpu"))
+    return int(torch.randint(2**63 - 1, (), device=_CPU).item())
 
 
 def stream_seeds(

@@ -1,14 +1,13 @@
 """Watching a run for paths that go wrong."""
 
-import math
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
+from .._model.state import has_finite_sum
 from .._model.transforms import all_values, is_transformed, untransformed
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, State
@@ -121,6 +120,6 @@ def _count(condition: Tensor) -> int:
 
 def _lost_paths(state: State) -> int:
     parts = [x for x in (state.q, state.p, state.z, state.cost) if x is not None]
-    if not is_transformed() and math.isfinite(reduce(add, map(Tensor.sum, parts)).item()):
+    if not is_transformed() and has_finite_sum(*parts):
         return 0
     return _count(~torch.cat(parts, dim=1).isfinite().all(dim=1))
