@@ -6,7 +6,7 @@ import torchsde
 
 import torchsde_conformal as tc
 from tests.models import model, solve
-from tests.recognition.plain import by_column, on_one_path, well
+from tests.recognition.plain import Plain, by_column, on_one_path, well
 
 START = torch.tensor([[0.1, 0.0], [-0.2, 0.1], [0.0, 0.2]])
 OPTIONS = pytest.mark.parametrize("options", [{}, {"compile": True}], ids=["eager", "compiled"])
@@ -89,6 +89,24 @@ def test_a_column_that_changes_its_role_is_followed(drift):
     sde, y0 = by_column(drift, (0, 1, 0)), torch.cat([START, torch.zeros(3, 1)], 1)
     found, expected = on_one_path(sde, y0, "conformal4", 2**-7), on_one_path(sde, y0, "srk", 2**-8)
     torch.testing.assert_close(found, expected, rtol=0, atol=0.005)
+
+
+@OPTIONS
+@pytest.mark.parametrize("extra", [lambda t, x, v: 0, lambda t, x, v: -(v**3)])
+def test_a_model_that_overwrites_its_arguments_changes_nothing_else(extra, options):
+    def overwriting(function):
+        def call(t, y):
+            value = function(t.clone(), y.clone())
+            t.zero_(), y.mul_(0)
+            return value
+
+        return call
+
+    tidy = well(lambda t, x, v: t + extra(t, x, v))
+    sde, y0 = Plain(overwriting(tidy.f), overwriting(tidy.g)), START.clone()
+    found = solve(sde, "conformal2", y0, options=options)
+    torch.testing.assert_close(found, solve(tidy, "conformal2", START), rtol=0, atol=1e-12)
+    assert y0.equal(START)
 
 
 def test_a_wrong_structure_that_would_lose_the_paths_is_revised():

@@ -42,7 +42,7 @@ class Field(NamedTuple):
 
     def evaluate(self, t: Time, q: Tensor) -> Tensor:
         """The user's function itself: energies, or forces as `(batch, d)`."""
-        return self._evaluate_on(t, shaped_copy(q, self.shape))
+        return self._evaluate_on(t, self._handed_over(q))
 
     def from_value(self, value: Tensor, point: Tensor, *, create_graph: bool) -> Tensor:
         """`f`, from what `evaluate` gave at `point`."""
@@ -50,8 +50,11 @@ class Field(NamedTuple):
             return pull_back(value, point, torch.ones_like(value), create_graph)
         return -value
 
+    def _handed_over(self, q: Tensor) -> Tensor:
+        return shaped_copy(q, self.shape) if self.label is None else q
+
     def _evaluate_on(self, t: Time, shaped: Tensor) -> Tensor:
-        if self.label is not None:  # the function is ours, and calls the user's
+        if self.label is not None:  # the function is ours, and calls the user's on a copy
             return self.function(t, shaped)
         batch, time = shaped.shape[0], (t.clone(),) if self.is_driven and t is not None else ()
         value = called(name := self.name, self.function, self.source, *time, shaped)
@@ -73,7 +76,7 @@ class Field(NamedTuple):
                 point = q.view_as(q)
             else:
                 point = q.detach().requires_grad_(self.is_potential or keep_graph)
-            value = self._evaluate_on(t, copy := shaped_copy(point, self.shape))
+            value = self._evaluate_on(t, copy := self._handed_over(point))
             # A force that uses autograd itself makes a leaf of the copy.
             leaf = point if point.requires_grad else copy
             tracked = training and (q.requires_grad or reaches_other_leaf(value, leaf))

@@ -71,12 +71,16 @@ class Dynamics:
             self._functions = functions
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.f_consuming(t, y.clone())
+
+    def f_consuming(self, t: Tensor, y: Tensor) -> Tensor:
+        """For a `y` that nobody reads again, since the model may change it."""
         if "f" in self.sources:
-            return self._shaped("f", self._call("f", t, y), y)
+            return self._shaped("f", self._call_on("f", t.clone(), y), y)
         if "f_and_g" in self.sources:
-            return self._shaped("f", self._call("f_and_g", t, y)[0], y)
+            return self._shaped("f", self._call_on("f_and_g", t.clone(), y)[0], y)
         silence = y.new_zeros(len(y), self.channels)
-        return self._shaped("f", self._call("f_and_g_prod", t, y, silence)[0], y)
+        return self._shaped("f", self._call_on("f_and_g_prod", t.clone(), y, silence)[0], y)
 
     def h(self, t: Tensor, y: Tensor) -> Tensor:
         return self._shaped("h", self._call("h", t, y), y)
@@ -113,8 +117,10 @@ class Dynamics:
         return self._shaped("g", g, y, () if self.is_diagonal else (self.channels,))
 
     def _call(self, name: str, *args: Tensor) -> Any:
-        label = "f" if name.startswith("f") else name
-        return called(label, self._functions[name], None, *(x.clone() for x in args))
+        return self._call_on(name, *map(Tensor.clone, args))
+
+    def _call_on(self, name: str, *args: Tensor) -> Any:
+        return called("f" if name.startswith("f") else name, self._functions[name], None, *args)
 
     def _shaped(self, name: str, value: Any, y: Tensor, more: tuple[int, ...] = ()) -> Tensor:
         if not isinstance(value, Tensor) or value.shape != (*y.shape, *more):

@@ -34,7 +34,7 @@ def model_of(question: Question, findings: Findings) -> BoundModel:
     layout, coefficients, channels, has_force, has_remainder, is_driven = findings
 
     def rates(t: Time, q: Tensor, p: Tensor) -> Tensor:
-        return dynamics.f(start if t is None else t, layout.join(q, p))
+        return dynamics.f_consuming(start if t is None else t, layout.join(q, p))
 
     def force(t: Time, q: Tensor) -> Tensor:
         return layout.p_of(rates(t, q, torch.zeros_like(q))) if has_force else 0 * q
