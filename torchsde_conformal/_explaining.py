@@ -67,7 +67,7 @@ def explain(
         raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")
     scheme, start = SCHEMES[method], finite_number("t0", t0)
     options = parse_options({"compile": compile}, method)
-    is_scalar = scheme.damping_limits is not None
+    is_scalar = scheme.needs_scalar_friction
     model = bind(
         sde, y0, (start, start + 1), scalar_friction=is_scalar, is_compiled=options.compile
     )
@@ -132,7 +132,7 @@ def _described(value: Linear) -> str:
 def _why_extra(model: BoundModel, scheme: Scheme) -> str:
     if model.hypothesis is None:
         return "move what you can of `extra_force` into the potential and the friction."
-    kind = "linear" if scheme.damping_limits is None else "linear and scalar"
+    kind = "linear and scalar" if scheme.needs_scalar_friction else "linear"
     return (
         f"part of the drift is not {kind} in the velocities, and is an extra force. Full order "
         f"needs a force of the time and positions, plus a friction that is {kind}."

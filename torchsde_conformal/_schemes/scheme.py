@@ -64,6 +64,10 @@ class Scheme:
     reuses_force: bool = False
     is_implicit: bool = False
     is_conformal: bool = True
-    # Warn above the first value of friction * step, refuse from the second. A scheme that has
-    # them also needs one friction value for all coordinates.
+    # Warn above the first value of friction * step, refuse from the second.
     damping_limits: tuple[float, float] | None = None
+
+    @property
+    def needs_scalar_friction(self) -> bool:
+        """A scheme with damping limits takes one friction value for all coordinates."""
+        return self.damping_limits is not None

@@ -89,9 +89,12 @@ class Subject:
         return steps
 
     def _bound(self, shard: PathShard, method: str, compile: bool = False) -> BoundModel:
-        is_scalar = method in SCHEMES and SCHEMES[method].damping_limits is not None
-        needs: dict[str, Any] = {
-            "scalar_friction": is_scalar,
-            "is_compiled": compile and method in SCHEMES,
-        }
-        return bind(self.sde, self.y0, (0.0, self.t1), shard=shard, **needs)
+        is_ours = method in SCHEMES
+        return bind(
+            self.sde,
+            self.y0,
+            (0.0, self.t1),
+            scalar_friction=is_ours and SCHEMES[method].needs_scalar_friction,
+            is_compiled=is_ours and compile,
+            shard=shard,
+        )

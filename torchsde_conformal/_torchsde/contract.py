@@ -65,7 +65,7 @@ def check_arguments(
         y0,
         (times[0], times[-1]),
         time_dtype=time_dtype(ts, y0),
-        scalar_friction=scheme.damping_limits is not None,
+        scalar_friction=scheme.needs_scalar_friction,
         is_compiled=parsed.compile,
         logqp=logqp,
         names=names,
