@@ -75,12 +75,13 @@ class Dynamics:
 
     def f_consuming(self, t: Tensor, y: Tensor) -> Tensor:
         """For a `y` that nobody reads again, since the model may change it."""
+        t = t.clone()
         if "f" in self.sources:
-            return self._shaped("f", self._call_on("f", t.clone(), y), y)
+            return self._shaped("f", self._call_on("f", t, y), y)
         if "f_and_g" in self.sources:
-            return self._shaped("f", self._call_on("f_and_g", t.clone(), y)[0], y)
+            return self._shaped("f", self._call_on("f_and_g", t, y)[0], y)
         silence = y.new_zeros(len(y), self.channels)
-        return self._shaped("f", self._call_on("f_and_g_prod", t.clone(), y, silence)[0], y)
+        return self._shaped("f", self._call_on("f_and_g_prod", t, y, silence)[0], y)
 
     def h(self, t: Tensor, y: Tensor) -> Tensor:
         return self._shaped("h", self._call("h", t, y), y)
