@@ -12,7 +12,7 @@ from torch import nn
 import torchsde_conformal as tc
 from torchsde_conformal._backends import choice
 from torchsde_conformal._backends.native import kernel
-from torchsde_conformal._recent import Recent
+from torchsde_conformal._containers import LRUCache
 
 from . import torch_solvers
 from .measure import Effort, interleaved, print_table
@@ -49,7 +49,7 @@ def cases() -> dict[str, tuple[tc.LangevinSDE, torch.Tensor, int]]:
 
 
 def forced(name: str, sde: tc.LangevinSDE, y0: torch.Tensor, steps: int) -> Callable[[], Any]:
-    kernels, cache = {name: choice._KERNELS[name]}, Recent(1)
+    kernels, cache = {name: choice._KERNELS[name]}, LRUCache(1)
 
     @torch.no_grad()
     @mock.patch.object(choice, "_KERNELS", kernels)

@@ -10,11 +10,11 @@ from ._arguments import finite_number
 from ._binding import bind
 from ._checks.effects import RandomState
 from ._checks.symmetry import is_gradient
-from ._dynamo import outside_dynamo
+from ._compat import outside_dynamo
 from ._model.bound import BoundModel
 from ._model.layout import Columns
 from ._model.linear import Linear
-from ._model.modes import solver_modes
+from ._modes import solver_modes
 from ._run.limits import longest_safe_step
 from ._run.options import parse_options
 from ._run.run import Run

@@ -3,7 +3,7 @@ import torch
 
 from torchsde_conformal._backends import choice
 from torchsde_conformal._backends.inductor import kernel
-from torchsde_conformal._recent import Recent
+from torchsde_conformal._containers import LRUCache
 
 
 def _only(name, monkeypatch):
@@ -25,7 +25,7 @@ def inductor(monkeypatch):
 def uncompiled_graphs(monkeypatch):
     """torch's graphs run without generated code: the same logic in a fraction of the time."""
     monkeypatch.setattr("torch._inductor.compile", lambda module, *_: torch.no_grad()(module))
-    monkeypatch.setattr(kernel, "_built", Recent(64))
+    monkeypatch.setattr(kernel, "_built", LRUCache(64))
 
 
 @pytest.fixture(params=["native", "inductor"])

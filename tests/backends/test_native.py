@@ -16,9 +16,9 @@ from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_ag
 from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve
 from torchsde_conformal._backends.native import kernel, noise
 from torchsde_conformal._backends.native.codegen import jit, machine, target
+from torchsde_conformal._containers import LRUCache
 from torchsde_conformal._noise.increments import Cells
 from torchsde_conformal._noise.splitmix import stream_seeds
-from torchsde_conformal._recent import Recent
 
 pytestmark = pytest.mark.usefixtures("native")
 PAIRS = torch.triu_indices(5, 5, 1)
@@ -32,7 +32,7 @@ def cluster(q):
 @pytest.fixture
 def builds(monkeypatch):
     steps, build = [], kernel._build
-    monkeypatch.setattr(kernel, "_built", Recent(2))
+    monkeypatch.setattr(kernel, "_built", LRUCache(2))
     monkeypatch.setattr(kernel, "_build", lambda step: steps.append(1) or build(step))
     return steps
 

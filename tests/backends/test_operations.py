@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torchsde_conformal._backends import native
 from torchsde_conformal._backends.compiled.backend import Compiled
 from torchsde_conformal._backends.compiled.step import trace_step
-from torchsde_conformal._backends.interface import Block, Task, Unfit
+from torchsde_conformal._backends.interface import Block, Task, Unsupported
 from torchsde_conformal._backends.native import passes
 from torchsde_conformal._backends.native.lowering.rules import RULES
 from torchsde_conformal._noise.increments import Increments
@@ -319,7 +319,7 @@ def test_an_integer_division_by_zero_does_not_end_the_process():
     ],
 )
 def test_coupled_paths_are_found(function, paths):
-    with pytest.raises(Unfit, match="couples the paths"):
+    with pytest.raises(Unsupported, match="couples the paths"):
         compiled(function, *torch.randn(2, paths, 6))[1]()
 
 

@@ -11,7 +11,7 @@ from tests.models import double_well, model, solve
 from tests.recognition.plain import Plain, by_column, well
 from torchsde_conformal._backends import choice
 from torchsde_conformal._backends.compiled.trace import Trace
-from torchsde_conformal._backends.interface import Unfit
+from torchsde_conformal._backends.interface import Unsupported
 from torchsde_conformal._model.layout import Layout
 from torchsde_conformal._recognition import terms
 
@@ -159,7 +159,7 @@ def test_an_index_that_changes_between_calls_is_seen():
 def test_without_a_kernel_the_steps_are_audited(monkeypatch):
     def refuse(step):
         monkeypatch.setitem(extra, "share", 1.0)
-        raise Unfit("of a test")
+        raise Unsupported("of a test")
 
     extra, y0 = {"share": 0.0}, torch.randn(5, 2)
     sde = well(lambda t, x, v: -(v**3) if extra["share"] else 0)

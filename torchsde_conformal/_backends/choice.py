@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._checks.effects import RandomState
-from .._model.modes import graphs_at_hand
-from .._model.transforms import is_transformed
+from .._modes import is_transformed, retain_saved_tensors
 from . import inductor, native
 from .compiled.backend import Compiled, Kernel
 from .compiled.step import TracedStep, trace_step
 from .compiled.verification import verify
 from .eager import Eager
-from .interface import Backend, Task, Unfit
+from .interface import Backend, Task, Unsupported
 
 _KERNELS: dict[str, Callable[[TracedStep], Kernel]] = {
     "native": native.kernel_for,
@@ -27,7 +26,7 @@ class Choice(NamedTuple):
 
 def choose_backend(task: Task) -> Choice:
     before, reasons = RandomState(task.state.q.device), dict[str, str]()
-    with graphs_at_hand(saved=False):
+    with retain_saved_tensors(saved=False):
         backend = _first_fit(task, ["native"], {}) if task.observer is not None else None
         # An observer that fits no kernel can still read a kernel's outputs.
         if backend is None:
@@ -45,7 +44,7 @@ def _first_fit(task: Task, names: list[str], reasons: dict[str, str]) -> Compile
     for name in names:
         try:
             if is_transformed():
-                raise Unfit("torch.func and forward mode cannot see into a kernel")
+                raise Unsupported("torch.func and forward mode cannot see into a kernel")
             step = step or trace_step(task)
             backend = Compiled(name, step, _KERNELS[name](step))
             if task.check:
@@ -53,7 +52,7 @@ def _first_fit(task: Task, names: list[str], reasons: dict[str, str]) -> Compile
             return backend
         except Exception as error:
             # If the fault is in the user's function, the eager run will raise it again.
-            reasons[name] = str(error) if isinstance(error, Unfit) else _failure(error)
+            reasons[name] = str(error) if isinstance(error, Unsupported) else _failure(error)
             if step is None:
                 reasons |= dict.fromkeys(names, reasons[name])
                 break

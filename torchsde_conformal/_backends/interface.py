@@ -50,5 +50,5 @@ class Backend(Protocol):
         """The last state, and the outputs that `block` keeps. With none, they may be anything."""
 
 
-class Unfit(Exception):
+class Unsupported(Exception):
     """A back end cannot serve a run truthfully. The message says why, for the user."""

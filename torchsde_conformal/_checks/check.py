@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._model.field import Field, Time
-from .._model.modes import UNCHANGED
+from .._modes import UNCHANGED
 from .effects import RandomState, calls_in_0_1_0, restoring
 from .inspection import Inspection
 from .memo import Pass, passes_of, zeros_among

@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._autograd import partial_gradients
 from .._model.field import Field, Time
-from .._model.modes import substituting
-from .._model.partials import partial_gradients
+from .._modes import substituting
 from .jet import Derivative, couples_paths, jet
 from .needs import Needs
 from .points import direction, extent_of, may_leave_domain, points_around

@@ -3,8 +3,7 @@
 from torch import Tensor
 
 from .._model.bound import BoundModel
-from .._model.modes import graphs_at_hand
-from .._model.transforms import is_transformed
+from .._modes import is_transformed, retain_saved_tensors
 from .check import check_field
 from .memo import Pass, passes_of
 
@@ -16,6 +15,6 @@ def check_drift(model: BoundModel, t: Tensor, y: Tensor) -> None:
         return
     passes, circumstances = passes_of(model.source, field.source), ("drift", y.dtype, y.shape[1])
     if circumstances not in passes:
-        with graphs_at_hand(saved=False):
+        with retain_saved_tensors(saved=False):
             check_field(field, (t, t), model.layout.q_of(y.detach()), owner=model.source)
         passes[circumstances] = Pass({})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.graphs import pull_back
+from .._autograd import pull_back
 from .needs import Needs
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import _compat
 from .._model.reads import tensors_in
 
 # Their results have no slope, so nothing is lost if their arguments are detached.
@@ -26,8 +27,8 @@ _READS = {"__bool__", "__int__", "__index__", "__float__", "item", "tolist", "nu
 _FOREIGN_GRADIENTS = {"grad", "backward", "register_hook"}
 _NEVER_ORDINARY = _FLAT | _FOREIGN_GRADIENTS
 
-_has_gradients, _has_tangents = torch.is_grad_enabled, torch._C._is_fwd_grad_enabled
-_has_transforms = torch._C._are_functorch_transforms_active
+_has_gradients, _has_tangents = torch.is_grad_enabled, _compat.is_forward_grad_enabled
+_has_transforms = _compat.are_transforms_active
 
 
 class Watch(TorchFunctionMode):
@@ -39,7 +40,7 @@ class Watch(TorchFunctionMode):
         self.dtypes: set[torch.dtype] = set()
         self.saw_no_grad = self.saw_custom_function = self.stops_a_gradient = False
         self._may_hide = False
-        self._first_node = torch._C._autograd._get_sequence_nr()
+        self._first_node = _compat.next_node_number()
         # All by id. The first keeps its tensors, so that no id is used twice during the call.
         self._made: dict[int, Tensor] = {}
         self._moving: set[int] = set()  # these change smoothly with q
@@ -150,8 +151,10 @@ class Watch(TorchFunctionMode):
         for x in results:
             self.dtypes.add(x.dtype)
             # Writing into a view changes its base.
-            is_written = x._base is not None and any(x is operand for operand in operands)
-            changed = (id(x), id(x._base)) if is_written else (id(x),)
+            is_written = _compat.view_base(x) is not None and any(
+                x is operand for operand in operands
+            )
+            changed = (id(x), id(_compat.view_base(x))) if is_written else (id(x),)
             self._moving.update(changed)
             if is_cut:
                 self._hidden.update(changed)
@@ -159,7 +162,7 @@ class Watch(TorchFunctionMode):
     def _meet(self, x: Tensor) -> None:
         if id(x) in self._made:
             return
-        if x.grad_fn is not None and x.grad_fn._sequence_nr() >= self._first_node:
+        if x.grad_fn is not None and _compat.node_number(x.grad_fn) >= self._first_node:
             self._made[id(x)] = x
             self._moving.add(id(x))
             self._may_hide = True
@@ -170,4 +173,4 @@ class Watch(TorchFunctionMode):
 
 
 def _is_among(x: Tensor, ids: set[int]) -> bool:
-    return id(x) in ids or id(x._base) in ids
+    return id(x) in ids or id(_compat.view_base(x)) in ids

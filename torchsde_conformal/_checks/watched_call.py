@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
+from .._autograd import graph_nodes, leaves_among
 from .._model.field import Field, Time
-from .._model.graphs import graph_nodes, leaves_among
 from .needs import Needs
 from .watch import Watch
 

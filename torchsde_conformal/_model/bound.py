@@ -7,20 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._recent import Recent
+from .._containers import LRUCache
+from .._modes import UserFunction, holds_everywhere
 from .coefficients import converted
 from .course import Coefficients, Course
 from .equation import Equation
 from .field import Field
 from .layout import Columns, Layout
 from .linear import Linear
-from .modes import UserFunction
-from .transforms import holds_everywhere
 
 # Of (t, q, p), with `q` and `p` as (batch, d).
 PhaseFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_equations: Recent[Equation] = Recent(64)
+_equations: LRUCache[Equation] = LRUCache(64)
 
 
 class Channels(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._trees import Tree, mapped
+from .._containers import Tree, mapped
 from .linear import Linear
 
 NAMES = ("friction", "kT", "sigma", "mass", "inverse_mass")

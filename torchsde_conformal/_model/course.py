@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._trees import mapped
+from .._containers import mapped
+from .._modes import is_transformed
 from . import equation
 from .coefficients import EXACT, converted
 from .equation import Equation, Given
 from .linear import Linear
 from .schedule import Schedule
-from .transforms import is_transformed
 
 _LARGEST_FINGERPRINT = 2**14
 # Five points give the conformal factor exp(-∫v) to rounding, for any step that resolves v.

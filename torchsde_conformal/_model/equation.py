@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._modes import all_values, holds_everywhere
 from .coefficients import MATRIX_TOLERANCE
 from .linear import Linear
-from .transforms import all_values, holds_everywhere
 
 Given = dict[str, Linear]
 

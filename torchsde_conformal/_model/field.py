@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._autograd import pull_back, reaches_other_leaf
+from .._modes import UNCHANGED, UserFunction, is_transformed
 from .calls import called, check_result, shaped_copy
-from .graphs import pull_back, reaches_other_leaf
 from .local_field import FunctionalField, GraphField, LocalField
-from .modes import UNCHANGED, UserFunction
-from .transforms import is_transformed
 
 Time = Tensor | None
 

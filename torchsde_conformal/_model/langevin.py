@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._dynamo import outside_dynamo
-from .._recent import Recent
-from .._trees import mapped
+from .._compat import outside_dynamo
+from .._containers import LRUCache, mapped
+from .._modes import UserFunction, in_callers_modes, retain_saved_tensors, solver_modes
 from .bound import BoundModel, Channels, PhaseFunction, Shard
 from .calls import called, check_result, check_takes_time, shaped_copy
 from .coefficients import EXACT, NAMES, PerSample, as_linear, as_tensor, is_schedule
@@ -17,14 +17,13 @@ from .course import Coefficients, fingerprint_of
 from .field import Field
 from .layout import Layout
 from .linear import Linear
-from .modes import UserFunction, graphs_at_hand, in_callers_modes, solver_modes
 from .ranges import check_range
 from .schedule import Schedule
 
 Result = TypeVar("Result")
 
-_constants: Recent[Coefficients] = Recent(64)
-_channel_counts: Recent[int] = Recent(64)
+_constants: LRUCache[Coefficients] = LRUCache(64)
+_channel_counts: LRUCache[int] = LRUCache(64)
 
 
 def bind_langevin(
@@ -90,7 +89,7 @@ def evaluate_afresh(
     dtype = t.dtype if isinstance(t, Tensor) and t.device == y.device else y.dtype
     state = y[:, :-1] if logqp else y
     model = bind_langevin(sde, state, y.new_empty(0, dtype=dtype), t0=None, logqp=logqp)
-    with solver_modes(y.device), graphs_at_hand(saved=torch.is_grad_enabled()):
+    with solver_modes(y.device), retain_saved_tensors(saved=torch.is_grad_enabled()):
         t = torch.as_tensor(t, dtype=dtype, device=y.device).clone()
         return method(model, t, y.clone() if y.is_inference() else y, *more)
 

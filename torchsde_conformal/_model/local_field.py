@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .graphs import pull_back
+from .._autograd import pull_back
 
 
 class LocalField(Protocol):

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._modes import all_values, untransformed
 from .coefficients import MATRIX_TOLERANCE
 from .linear import Linear
-from .transforms import all_values, untransformed
 
 _MASSES = ("mass", "inverse_mass")
 

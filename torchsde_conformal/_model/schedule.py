@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._trees import tensors_of
+from .._containers import tensors_of
 from .._warnings import filtered
 from .linear import Linear
 from .ranges import check_range

@@ -11,6 +11,8 @@ from torch.nn.utils import parametrize
 
 from .._arguments import integer
 from .._checks.drift import check_drift
+from .._compat import child_modules
+from .._modes import UserFunction, solver_modes
 from .bound import BoundModel
 from .coefficients import (
     EXACT,
@@ -26,7 +28,6 @@ from .coefficients import (
 from .equation import thermal_spread
 from .langevin import bind_langevin, check_forces, evaluate_afresh, exactly_one, shape_of
 from .layout import Layout
-from .modes import UserFunction, solver_modes
 from .ranges import check_range
 from .state import check_state
 
@@ -117,7 +118,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
                 raise TypeError(
                     f"`{name}` must be a function or a module of {_FUNCTIONS[name]}, got {value!r}."
                 )
-            self._modules.pop(name, None)  # torch would refuse a function in a module's place
+            child_modules(self).pop(name, None)  # torch would refuse a function in a module's place
             super().__setattr__(name, value)
         elif name == "hessian" and value not in (None, "diagonal", "constant"):
             raise ValueError(f'`hessian` must be "diagonal", "constant" or None, got {value!r}.')
@@ -221,7 +222,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
                 f'{{"cost": lambda t, q, p: q[:, 0] ** 2}}, got {integrals!r}.'
             )
         self.__dict__["integrals"] = dict(integrals)
-        self._modules.pop("integrands", None)
+        child_modules(self).pop("integrands", None)
         if modules := [x for x in integrals.values() if isinstance(x, nn.Module)]:
             self.add_module("integrands", nn.ModuleList(modules))
 
@@ -242,7 +243,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
 def overrides_dynamics(sde: LangevinSDE) -> bool:
     """Whether torchsde would solve another equation than the one that the attributes state."""
     if type(sde) is LangevinSDE:  # a shortcut, since a module is slow to say what it lacks
-        return not (_DYNAMICS.isdisjoint(vars(sde)) and _DYNAMICS.isdisjoint(sde._modules))
+        return not (_DYNAMICS.isdisjoint(vars(sde)) and _DYNAMICS.isdisjoint(child_modules(sde)))
     if hasattr(sde, "f_and_g") or hasattr(sde, "f_and_g_prod"):
         return True
     return any(_is_overridden(sde, name) for name in ("f", "g", "g_prod"))

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .transforms import all_values, untransformed
+from .._modes import all_values, untransformed
 
 # For so few numbers, that is quicker than a call of torch.
 _SUMMED_BY_PYTHON = 64

@@ -9,7 +9,7 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number, rounding_of
-from .._dynamo import outside_dynamo
+from .._compat import outside_dynamo
 from .cell_grid import Grid
 from .increments import Cells, Increments
 from .splitmix import draw_seed, stream_seeds

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compat import are_transforms_active
+
 Words = TypeVar("Words", Tensor, np.ndarray)
 
 
@@ -59,7 +61,7 @@ def normal_pair(
 ) -> tuple[Tensor, Tensor | None]:
     """Two independent standard normals for each of `count` cells and each stream."""
     indices = (2 * np.arange(first, first + count) + [[0], [1]])[:, :, None, None]
-    is_plain = seeds.device.type == "cpu" and not torch._C._are_functorch_transforms_active()
+    is_plain = seeds.device.type == "cpu" and not are_transforms_active()
     if is_plain and count * seeds.numel() <= _FEW_WORDS:
         words = splitmix64(seeds.numpy(), indices)
         fraction, turn = torch.from_numpy(_shift_right(words[0], 11)), torch.from_numpy(words[1])

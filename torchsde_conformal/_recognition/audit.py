@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._containers import mapped
 from .._model.bound import BoundModel
 from .._model.coefficients import converted
 from .._model.course import Course
 from .._model.equation import Equation
 from .._model.layout import Columns, as_index
 from .._model.linear import Linear
-from .._model.transforms import all_values, untransformed
+from .._modes import all_values, untransformed
 from .._schemes.scheme import State
-from .._trees import mapped
 from .dynamics import Dynamics
 from .probes import TOLERANCE
 

@@ -13,8 +13,8 @@ from .._checks.points import direction
 from .._model.bound import Shard
 from .._model.calls import called
 from .._model.langevin import bind_langevin
-from .._model.modes import in_callers_modes
 from .._model.sde import LangevinSDE
+from .._modes import in_callers_modes
 
 _RENAMED = {
     "f": "drift",

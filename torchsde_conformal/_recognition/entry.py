@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._model.bound import BoundModel, Shard
-from .._model.modes import graphs_at_hand, solver_modes
-from .._model.transforms import untransformed
+from .._modes import retain_saved_tensors, solver_modes, untransformed
 from .dynamics import Dynamics
 from .findings import Question
 from .hypothesis import supposed
@@ -33,7 +32,7 @@ def recognise(
         time_like, y = time_like.new_empty(0), y0.detach().clone()
         y = y if len(y) else y.new_zeros(1, y.shape[1])
         start, later = (time_like.new_tensor(span[0] + x * (span[1] - span[0])) for x in (0, 0.618))
-    with untransformed(), graphs_at_hand(saved=False):
+    with untransformed(), retain_saved_tensors(saved=False):
         dynamics = Dynamics(sde, start, y, names, logqp, channels, shard)
         y = y if shard is None else y[shard.rows]
     with solver_modes(y.device):

@@ -11,9 +11,8 @@ from .._model.bound import UNREACHABLE_CONTROL, BoundModel, Channels
 from .._model.coefficients import EXACT, converted
 from .._model.course import Coefficients
 from .._model.linear import Linear
-from .._model.modes import graphs_at_hand
 from .._model.schedule import Schedule
-from .._model.transforms import holds_everywhere, is_transformed, untransformed
+from .._modes import holds_everywhere, is_transformed, retain_saved_tensors, untransformed
 from . import refusals
 from .audit import Audit, Evidence
 from .findings import Findings, Question, model_of
@@ -77,9 +76,9 @@ class Recognised(Audit):
 def supposed(question: Question, doubts: Doubts) -> BoundModel:
     """The model with the simplest structure that the probes and the `doubts` allow."""
     dynamics, random = question.dynamics, RandomState(question.y0.device)
-    with untransformed(), graphs_at_hand(saved=False), dynamics.repeating(random):
+    with untransformed(), retain_saved_tensors(saved=False), dynamics.repeating(random):
         structure = find_structure(dynamics, question.times, question.y0, doubts)
-    with graphs_at_hand(saved=False), dynamics.repeating(random):
+    with retain_saved_tensors(saved=False), dynamics.repeating(random):
         t, y = question.times[1], structure.probes.first
         trains_drift, trains_noise = (
             is_transformed() or (torch.is_grad_enabled() and function(t, y).requires_grad)

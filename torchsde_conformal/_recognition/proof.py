@@ -15,15 +15,13 @@ from torch import Tensor
 
 from .._backends.compiled.trace import Trace, View
 from .._backends.native.lowering import Fixed, still_holds
+from .._containers import LRUCache, mapped, tensors_of
 from .._model.bound import BoundModel
 from .._model.coefficients import EXACT, converted
 from .._model.course import Coefficients, fingerprint_of
 from .._model.layout import Layout
-from .._model.modes import graphs_at_hand
-from .._model.transforms import is_transformed
-from .._recent import Recent
+from .._modes import is_transformed, retain_saved_tensors
 from .._schemes.scheme import State
-from .._trees import mapped, tensors_of
 from .findings import Findings, Question, model_of
 from .hypothesis import Recognised, supposed
 from .probes import differs
@@ -36,8 +34,8 @@ _WIDEST = 2**14
 _SPEEDS = {torch.float32: 2.0**60, torch.float64: 2.0**500}
 
 # By the calls and the values that they read, which together are the function itself.
-_proved: Recent[list[Findings]] = Recent(64)
-_terms: Recent[list[tuple[list[Terms], Fixed]]] = Recent(64)
+_proved: LRUCache[list[Findings]] = LRUCache(64)
+_terms: LRUCache[list[tuple[list[Terms], Fixed]]] = LRUCache(64)
 
 
 class _Traced(NamedTuple):
@@ -56,7 +54,7 @@ def for_a_kernel(question: Question) -> BoundModel:
     audited = partial(supposed, question, Doubts())
     if (traced := _traced(question)) is None:
         return audited()
-    values, dynamics = fingerprint_of(traced.trace.held), question.dynamics
+    values, dynamics = fingerprint_of(traced.trace.captured), question.dynamics
     settings = question.scalar_friction, dynamics.channels, dynamics.is_diagonal
     slot = _proved.get(None if values is None else (traced.key, values, settings), list)
     if not slot:
@@ -74,7 +72,7 @@ def _traced(question: Question) -> _Traced | None:
     t, y = question.times[0].clone(), question.y0.clone(memory_format=torch.contiguous_format)
     inputs = trace.declare(t), trace.declare(y)
     try:
-        with graphs_at_hand(saved=False), trace.recording():
+        with retain_saved_tensors(saved=False), trace.recording():
             rate, kick = dynamics.f(t, y), dynamics.sample_kick(t, y)
     except Exception:  # if the fault is in the user's function, the probes will raise it again
         return None

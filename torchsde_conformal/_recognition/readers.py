@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checks.points import direction, may_leave_domain
+from .._containers import mapped
 from .._model.layout import Columns, Layout, as_index
 from .._model.linear import Linear
-from .._trees import mapped
 from .dynamics import Dynamics
 from .probes import Probes, differs
 from .roles import WIDEST_DENSE

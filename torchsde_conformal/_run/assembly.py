@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from .._checks import check_field
+from .._containers import tensors_of
 from .._model.bound import BoundModel
-from .._model.modes import graphs_at_hand
-from .._model.transforms import is_transformed, untransformed
+from .._modes import is_transformed, retain_saved_tensors, untransformed
 from .._schemes import systems
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import Scheme
-from .._trees import tensors_of
 from .options import Options
 
 # Measured by benchmarks/linear_solvers.py.
@@ -37,7 +36,7 @@ def check_model(
     may_train = scheme is not None and torch.is_grad_enabled()
     is_training = scheme is not None and is_transformed()
     is_tracked = is_training or (may_train and y.requires_grad)
-    with untransformed(), graphs_at_hand(saved=False):
+    with untransformed(), retain_saved_tensors(saved=False):
         is_training = is_training or (may_train and _has_other_gradients(model, span[0], y))
         start = later = None
         if model.field.is_driven:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from .._model.graphs import leaves_of
-from .._model.transforms import is_transformed
+from .._autograd import leaves_of
+from .._compat import engine
+from .._modes import is_transformed
 from .._warnings import StabilityWarning, warn
 
 # The last few steps already use every parameter.
@@ -42,7 +42,7 @@ def watch_gradients(outputs: Tensor, inputs: Sequence[Tensor], method: str) -> N
                     StabilityWarning,
                 )
 
-        torch.autograd.Variable._execution_engine.queue_callback(end)
+        engine.queue_callback(end)
 
     outputs.register_hook(begin)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
 from .._model.state import has_finite_sum
-from .._model.transforms import all_values, is_transformed, untransformed
+from .._modes import all_values, is_transformed, untransformed
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, State
 from .._warnings import StabilityWarning, warn

@@ -7,7 +7,7 @@ import torch
 
 from .._model.bound import BoundModel
 from .._model.course import Course
-from .._model.transforms import largest
+from .._modes import largest
 from .._schemes.integrator import Integrator
 from .._schemes.scheme import Scheme, State
 from .._warnings import StabilityWarning, warn

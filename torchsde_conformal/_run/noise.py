@@ -11,16 +11,16 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._containers import mapped
 from .._model.bound import Channels
 from .._model.layout import as_index
-from .._model.transforms import active_transforms, untransformed
+from .._modes import active_transforms, untransformed
 from .._noise.cell_grid import Grid
 from .._noise.few import MOST_NUMBERS, few_increments
 from .._noise.grid import grid_of
 from .._noise.increments import Cells, Increments
 from .._noise.splitmix import draw_seed, stream_seeds
 from .._schemes.scheme import Scheme
-from .._trees import mapped
 from .timeline import Span, Timeline
 
 # Limits on one block of increments that are stored, and on one that Python asks for one by one.

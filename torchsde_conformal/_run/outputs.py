@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._model.transforms import is_transformed
+from .._modes import is_transformed
 
 
 class Outputs:

@@ -14,13 +14,13 @@ from tqdm.auto import tqdm
 from .._backends.choice import Choice, choose_backend
 from .._backends.eager import Eager
 from .._backends.interface import Block, Observer, Task
+from .._containers import mapped, tensors_of
 from .._model.bound import BoundModel
 from .._model.field import Time
-from .._model.modes import graphs_at_hand
+from .._modes import retain_saved_tensors
 from .._noise.increments import Cells, Increments
 from .._schemes.integrator import Weights
 from .._schemes.scheme import Scheme, State
-from .._trees import mapped, tensors_of
 from .._warnings import warn
 from .assembly import check_model, integrator_for
 from .health import Monitor, Refuted
@@ -108,7 +108,7 @@ class Run:
         known, self._checked_start = self._checked_start, None
         force = known[1] if known is not None and known[0] is y and first == 0 else None
         t = self.times(np.array(first)) if self.integrator.nodes else None
-        with graphs_at_hand(saved=torch.is_grad_enabled()):
+        with retain_saved_tensors(saved=torch.is_grad_enabled()):
             return self.integrator.start(t, y, force)
 
     def times(self, steps: np.ndarray) -> Time:
@@ -186,7 +186,7 @@ class Run:
                 span = self._next_span(done, min(end - done, choice.backend.length), stops)
                 keep = _within(stops, span) if keeps else _NOTHING
                 block = self._block(span, _part(weights, window, span), keep)
-                with graphs_at_hand(saved=torch.is_grad_enabled()):
+                with retain_saved_tensors(saved=torch.is_grad_enabled()):
                     state, kept = choice.backend.advance(state, block)
                 if len(keep):
                     outputs.add(kept)

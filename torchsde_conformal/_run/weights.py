@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._containers import LRUCache, mapped, tensors_of
 from .._model.course import Course, durations
-from .._recent import Recent
 from .._schemes import systems
 from .._schemes.integrator import Integrator, Weights
-from .._trees import mapped, tensors_of
 from .limits import DampingGuard
 from .timeline import Span, Timeline
 
@@ -22,7 +21,7 @@ _LONGEST_WINDOW = 2**14
 _SHARED_FROM = 256
 
 # Many users take a few steps a call, and the weights would cost more than those.
-_shared_between_calls: Recent[Weights] = Recent(64)
+_shared_between_calls: LRUCache[Weights] = LRUCache(64)
 
 
 class Weigher:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._model.transforms import holds_everywhere, largest
+from .._modes import holds_everywhere, largest
 
 _RANK_TOLERANCE = 1e-6
 _ROOT_ITERATIONS = 60

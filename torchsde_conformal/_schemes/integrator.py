@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._containers import mapped, tensors_of
 from .._model.bound import BoundModel, control_cost
 from .._model.coefficients import EXACT, converted
 from .._model.course import Course
 from .._model.field import Time
 from .._model.linear import Linear
-from .._trees import mapped, tensors_of
 from .scheme import UNREACHABLE, Middle, Scheme, State
 from .systems import System, hessian_of
 

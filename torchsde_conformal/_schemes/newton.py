@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._model.transforms import is_transformed
+from .._compat import dispatch_mode_count
+from .._modes import is_transformed
 from .scheme import UNCONVERGED
 from .systems import Solution
 
@@ -18,7 +19,7 @@ def newton(improve: Callable[[Tensor], Solution], guess: Tensor) -> Solution:
     # A change this small leaves an error near its square, which is below rounding.
     tolerance = 0.1 * torch.finfo(guess.dtype).eps ** 0.5
     # A trace must serve other values too, and under vmap there is no one value.
-    may_stop_early = not (torch._C._len_torch_dispatch_stack() or is_transformed())
+    may_stop_early = not (dispatch_mode_count() or is_transformed())
     with torch.no_grad():
         x = guess.detach()
         size = x.abs().amax(-1, keepdim=True)

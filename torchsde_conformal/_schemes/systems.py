@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._model.linear import Linear
 from .._model.local_field import LocalField
-from .._model.transforms import holds_everywhere
+from .._modes import holds_everywhere
 from .conjugate_gradients import implicit_solve
 from .gaussian import identity_like
 from .scheme import INDEFINITE

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from .._checks.effects import RandomState
+from .._containers import tensors_of
 from .._model.bound import BoundModel
 from .._model.linear import Linear
-from .._model.modes import solver_modes
+from .._modes import solver_modes
 from .._noise.scatter import scatter
-from .._trees import tensors_of
 from .._warnings import filtered
 from .digest import digest
 from .observables import Observable, Observer

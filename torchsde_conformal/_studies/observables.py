@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._model.modes import solver_modes
+from .._modes import solver_modes
 from .._warnings import filtered
 from .shards import PathShard, Rows, couples_rows
 from .spread import on_host

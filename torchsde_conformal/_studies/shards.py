@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks.effects import RandomState
 from .._checks.points import direction, may_leave_domain
-from .._model.modes import UserFunction
+from .._modes import UserFunction
 
 Rows = slice | Tensor
 

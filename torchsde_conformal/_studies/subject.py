@@ -9,14 +9,14 @@ from torch import Tensor
 
 from .._backends.interface import Observer
 from .._binding import bind
+from .._containers import tensors_of
 from .._model.bound import BoundModel
-from .._model.modes import solver_modes
 from .._model.state import check_state
+from .._modes import solver_modes
 from .._noise.grid import GridBrownian
 from .._run.assembly import check_model
 from .._schemes import SCHEMES
 from .._torchsde.marching import March, march, noise_intervals
-from .._trees import tensors_of
 from .shards import PathShard, Rows, couples_rows
 
 SAMPLED_PATHS = 13

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._arguments import finite_number, positive_number
-from .._model.transforms import active_transforms
+from .._compat import adaptive_stepping
+from .._modes import active_transforms
 from .._run.noise import Brownian
 from .._run.run import Run
 from .._run.timeline import Timeline
 from .._warnings import StabilityWarning, warn
-from .internals import adaptive_stepping
 
 
 def adaptive_timeline(

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from .._arguments import rounding_of
 from .._binding import bind
+from .._compat import brownian_domain
 from .._model.bound import BoundModel
 from .._model.state import check_state
 from .._noise.grid import BrownianOnGrid
 from .._run.memory import check_output_fits
 from .._run.options import Options, parse_options
 from .._schemes.scheme import Scheme
-from .internals import brownian_domain
 
 # Stands for `adjoint_params=None`, which torchsde replaces by `parameters()` before we see it.
 EVERY_TENSOR = torch.zeros((), requires_grad=True, device="cpu")

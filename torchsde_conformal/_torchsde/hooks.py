@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import _compat
 from .._binding import states_its_structure
-from .._dynamo import outside_dynamo
+from .._compat import outside_dynamo
 from .._schemes import SCHEMES
-from . import internals
 from .contract import CheckedArguments, check_arguments
 from .solver import SOLVERS, LangevinSolver
 from .their_methods import StatedDynamics, checked_shapes
@@ -25,11 +25,11 @@ _ORIGINAL = "_before_torchsde_conformal"
 def register() -> None:
     """Install the hooks. A second call replaces those of the first."""
     for name in SCHEMES:
-        setattr(internals.settings.METHODS, name, name)
-    _hook(internals.sdeint, "check_contract", _check_contract)
-    _hook(internals.methods, "select", _select)
-    _hook(internals.adjoint, "_select_default_adjoint_method", _select_adjoint_method)
-    _hook(internals.adjoint._SdeintAdjointMethod, "apply", _apply_adjoint)
+        setattr(_compat.settings.METHODS, name, name)
+    _hook(_compat.sdeint, "check_contract", _check_contract)
+    _hook(_compat.methods, "select", _select)
+    _hook(_compat.adjoint, _compat.SELECT_ADJOINT_METHOD, _select_adjoint_method)
+    _hook(_compat.AdjointFunction, "apply", _apply_adjoint)
 
 
 def _hook(owner: Any, name: str, hook: Callable[..., Any]) -> None:
@@ -65,7 +65,7 @@ def _check_contract(
         return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
     shapes = checked_shapes(sde, y0, ts, options)
     _, _, *rest = original(shapes, y0, ts, bm, method, adaptive, options, None, False)
-    return internals.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
+    return _compat.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
 
 
 def _with_cost(y0: Tensor, logqp: bool) -> Tensor:

@@ -11,22 +11,22 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .. import _compat
 from .._backends.interface import Observer
 from .._model.bound import BoundModel
-from .._model.modes import solver_modes
+from .._modes import solver_modes
 from .._run.assembly import check_model
 from .._run.noise import Brownian
 from .._run.options import Options
 from .._run.run import Run
 from .._run.timeline import Timeline
 from .._schemes import SCHEMES
-from . import internals
 
 Carried = tuple[Tensor, ...]
 
 
 def method_names() -> list[str]:
-    theirs = set(internals.settings.METHODS.all()) - {*SCHEMES, "adjoint_reversible_heun"}
+    theirs = set(_compat.settings.METHODS.all()) - {*SCHEMES, "adjoint_reversible_heun"}
     return [*SCHEMES, *sorted(theirs)]
 
 
@@ -148,7 +148,7 @@ class _Theirs(NamedTuple):
         def timed(method: Any) -> Any:
             return lambda t, *rest: method(model.time_like.new_tensor(float(t)), *rest)
 
-        solver = internals.methods.select(self.method, model.source.sde_type)
+        solver = _compat.methods.select(self.method, model.source.sde_type)
         # With additive noise the two calculi agree.
         dynamics = SimpleNamespace(
             noise_type="additive",
@@ -158,7 +158,7 @@ class _Theirs(NamedTuple):
             g_prod=timed(model.g_prod),
         )
         unused = {"adaptive": False, "rtol": None, "atol": None, "dt_min": None}
-        forward = internals.ForwardSDE(dynamics)
+        forward = _compat.ForwardSDE(dynamics)
         return solver(sde=forward, bm=_AdditiveNoise(bm), dt=self.h, options={}, **unused)
 
 

@@ -10,10 +10,9 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import positive_number, rounding_of
-from .._dynamo import outside_dynamo
+from .._compat import BaseSDESolver, brownian_domain, outside_dynamo
 from .._model.bound import BoundModel
-from .._model.modes import solver_modes
-from .._model.transforms import is_transformed
+from .._modes import is_transformed, solver_modes
 from .._noise.splitmix import draw_seed
 from .._run.adjoint import solve_with_checkpoints
 from .._run.gradient_watch import watch_gradients
@@ -25,7 +24,6 @@ from .._schemes import SCHEMES
 from .._schemes.scheme import Scheme
 from .adaptive import adaptive_timeline
 from .contract import EVERY_TENSOR, CheckedArguments
-from .internals import BaseSDESolver, brownian_domain
 
 
 class _Concrete(type(BaseSDESolver)):  # type: ignore[misc]

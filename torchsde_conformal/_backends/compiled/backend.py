@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._model.modes import solver_modes
-from ..._model.partials import refuse_second_derivatives
+from ..._autograd import refuse_second_derivatives
+from ..._containers import mapped, tensors_of
+from ..._modes import solver_modes
 from ..._noise.increments import Cells
 from ..._schemes.scheme import State
-from ..._trees import mapped, tensors_of
 from ..interface import Block, Observer
 from .step import TracedStep
 
@@ -70,8 +70,8 @@ class _Differentiable(torch.autograd.Function):
         state, outputs, tape = backend.kernel.forward(tensors[: len(signature.state)], steps, True)
         ctx.kernel, ctx.steps, ctx.taped = backend.kernel, steps, len(tape)
         # The kernel reads the model's tensors again, so autograd must notice a change in place.
-        held = [x for x in backend.step.trace.held if not x.is_inference()]
-        ctx.save_for_backward(*tape, *held)
+        captured = [x for x in backend.step.trace.captured if not x.is_inference()]
+        ctx.save_for_backward(*tape, *captured)
         pairs = zip(state, signature.backward.state_cotangents, strict=True)
         ctx.mark_non_differentiable(*(x for x, cotangent in pairs if cotangent is None))
         return *state, outputs

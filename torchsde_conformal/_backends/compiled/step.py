@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._model.partials import partial_gradients
+from ..._autograd import partial_gradients
+from ..._containers import mapped, tensors_of
 from ..._noise.increments import Cells, Increments
 from ..._noise.scatter import scatter
 from ..._schemes import systems
 from ..._schemes.scheme import State
-from ..._trees import mapped, tensors_of
-from ..interface import Block, Task, Unfit
+from ..interface import Block, Task, Unsupported
 from .trace import Trace, View
 
 Views = tuple[View, ...]
@@ -26,7 +26,7 @@ class Backward(NamedTuple):
     output_cotangent: View
     of_state: tuple[View | None, ...]
     of_inputs: tuple[View | None, ...]
-    of_held: tuple[View | None, ...]
+    of_captured: tuple[View | None, ...]
 
 
 class Signature(NamedTuple):
@@ -76,7 +76,7 @@ class TracedStep:
 
 def trace_step(task: Task) -> TracedStep:
     if task.integrator.system is systems.Iterative:
-        raise Unfit("conjugate gradients have no fixed number of iterations")
+        raise Unsupported("conjugate gradients have no fixed number of iterations")
     block = task.step_at(0.0)
     is_tracked = torch.is_grad_enabled() and any(
         x.requires_grad for x in tensors_of((task.state, block.weights, block.noise))
@@ -137,7 +137,7 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
         return None
 
     results, forward_calls, backward = tensors_of(end), len(trace.calls), None
-    trained = [x for x in trace.held if x.requires_grad and is_tracked]
+    trained = [x for x in trace.captured if x.requires_grad and is_tracked]
     outcome = Outcome([*tensors_of(differentiable_part(end)), output], [])
     if is_tracked:
         cotangents = [mixture(x, seed) for seed, x in enumerate(outcome.values)]

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._dynamo import DispatchMode
+from ..._compat import DispatchMode, schema_of, storage_id, without_function_modes
 from ..._model.reads import READS, ExportWatch, tensors_in, tensors_read_by
-from ..interface import Unfit
+from ..interface import Unsupported
 
 # These take only a shape, a dtype and a device from their tensor.
 _FACTORIES = {
@@ -38,7 +38,7 @@ class View(NamedTuple):
     dtype: torch.dtype
 
 
-class Call(NamedTuple):
+class TracedOp(NamedTuple):
     operation: Any
     args: tuple[Any, ...]  # with views for tensors, and tuples for lists
     keywords: tuple[tuple[str, Any], ...]
@@ -58,17 +58,17 @@ class Call(NamedTuple):
         if self.operation.is_view or torch.Tag.inplace_view in self.operation.tags:
             return []
         shared = {x.storage for x in self.reads}
-        is_mutable = self.operation._schema.is_mutable
+        is_mutable = schema_of(self.operation).is_mutable
         return [x for x in self.results if x and (is_mutable or x.storage not in shared)]
 
 
 class Trace(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.calls: list[Call] = []
+        self.calls: list[TracedOp] = []
         self.storages: list[Tensor] = []  # one tensor of each, which also keeps its address taken
         self.outside: set[int] = set()  # the storages that no call made
-        self.held: dict[Tensor, View] = {}  # the tensors in those that are no declared inputs
+        self.captured: dict[Tensor, View] = {}  # the tensors in those that are no declared inputs
         self._numbers: dict[int, int] = {}
         self._varying: set[int] = set()
         self._own: set[int] = set()
@@ -85,7 +85,7 @@ class Trace(DispatchMode):
     def view(self, x: Tensor, *, is_result: bool = False) -> View:
         if type(x) not in (Tensor, torch.nn.Parameter) or x.layout != torch.strided:
             self._refuse("the model uses a sparse tensor or a subclass of Tensor")
-        number = self._numbers.setdefault(x.untyped_storage()._cdata, len(self.storages))
+        number = self._numbers.setdefault(storage_id(x.untyped_storage()), len(self.storages))
         if number == len(self.storages):
             self.storages.append(x)
             (self._own if is_result else self.outside).add(number)
@@ -101,13 +101,13 @@ class Trace(DispatchMode):
         with ExportWatch(self._note_read), self:
             yield
         if self._obstacle is not None:  # the user's code caught it
-            raise Unfit(self._obstacle)
+            raise Unsupported(self._obstacle)
 
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is torch.ops.aten.lift_fresh.default:
             func = torch.ops.aten.clone.default  # so that a literal outlives a change in place
         needs_checks, passes_values_on = _traits(func)
-        with torch._C.DisableTorchFunction():
+        with without_function_modes():
             read: list[int] = []
             described = self._describe(args, read)
             keywords = self._describe(list(kwargs.items()), read) if kwargs else ()
@@ -115,11 +115,11 @@ class Trace(DispatchMode):
                 self._check(func, args, kwargs)
         # An operation may import torch's compiler, which fails with torch functions disabled.
         result = func(*args, **kwargs)
-        with torch._C.DisableTorchFunction():
+        with without_function_modes():
             is_varying = passes_values_on and not self._varying.isdisjoint(read)
             results = result if isinstance(result, tuple | list) else (result,)
             views = tuple([self._note_result(x, is_varying) for x in results])
-        self.calls.append(Call(func, described, keywords, views))
+        self.calls.append(TracedOp(func, described, keywords, views))
         return result
 
     def _note_result(self, x: Any, is_varying: bool) -> View | None:
@@ -138,7 +138,7 @@ class Trace(DispatchMode):
                 if id(value) not in self._seen:
                     self._seen[id(value)] = value, (view := self.view(value))
                     if view.storage not in self._own:
-                        self.held[value] = view
+                        self.captured[value] = view
                 value = self._seen[id(value)][1]
                 read.append(value.storage)
             elif isinstance(value, list | tuple):
@@ -153,12 +153,12 @@ class Trace(DispatchMode):
             self._note_read(x)
         if torch.Tag.nondeterministic_seeded in func.tags and _is_random(func, args, kwargs):
             self._refuse("the model draws random numbers")
-        if func._schema.is_mutable:
+        if schema_of(func).is_mutable:
             self._check_mutation(func, args, kwargs)
 
     def _check_mutation(self, func: Any, args: Any, kwargs: dict[str, Any]) -> None:
         for name, value in named_arguments(func, args, kwargs).items():
-            alias = next(x.alias_info for x in func._schema.arguments if x.name == name)
+            alias = next(x.alias_info for x in schema_of(func).arguments if x.name == name)
             is_written = alias is not None and alias.is_write
             for x in tensors_in([value] if is_written else []):
                 if self.view(x).storage not in self._own:
@@ -171,20 +171,20 @@ class Trace(DispatchMode):
 
     def _refuse(self, reason: str) -> None:
         self._obstacle = self._obstacle or reason
-        raise Unfit(reason)
+        raise Unsupported(reason)
 
 
 @functools.cache
 def _traits(operation: Any) -> tuple[bool, bool]:
     """Whether it may be untraceable, and whether it writes what depends on its arguments."""
-    is_suspect = not READS.isdisjoint(operation.tags) or operation._schema.is_mutable
+    is_suspect = not READS.isdisjoint(operation.tags) or schema_of(operation).is_mutable
     is_suspect |= torch.Tag.nondeterministic_seeded in operation.tags
     return is_suspect, not (operation.is_view or operation.overloadpacket.__name__ in _FACTORIES)
 
 
 def named_arguments(operation: Any, args: Any, keywords: Any) -> dict[str, Any]:
     """Every argument in the order of the schema, with the defaults filled in."""
-    schema = operation._schema.arguments
+    schema = schema_of(operation).arguments
     named = {x.name: x.default_value for x in schema}
     return named | dict(zip(named, args, strict=False)) | dict(keywords)
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._model.partials import partial_gradients
+from ..._autograd import partial_gradients
+from ..._containers import tensors_of
 from ..._schemes.scheme import State
-from ..._trees import tensors_of
 from ..eager import Eager
-from ..interface import Backend, Block, Task, Unfit
+from ..interface import Backend, Block, Task, Unsupported
 from .backend import Compiled
 from .step import Outcome, differentiable_part, generic_state, mixture, with_own_leaves
 
@@ -18,7 +18,7 @@ _LATER = 0.618
 
 
 def verify(backend: Compiled, task: Task) -> None:
-    """Raise `Unfit` if they differ at the traced step, or at another time and state."""
+    """Raise `Unsupported` if they differ at the traced step, or at another time and state."""
     step, is_tracked = backend.step, backend.step.signature.backward is not None
     dtypes = {x.dtype for x in step.trace.storages}
     tolerance = max(torch.finfo(x).eps for x in dtypes if x.is_floating_point) ** 0.5
@@ -27,7 +27,7 @@ def verify(backend: Compiled, task: Task) -> None:
         found = _outcome(backend, state, block, step.trained)
         for what, theirs, ours in zip(("step", "gradient"), expected, found, strict=True):
             if not _agree(theirs, ours, tolerance):
-                raise Unfit(
+                raise Unsupported(
                     f"the kernel's {what} differs from the eager one, so the model does something "
                     "that a trace cannot see, such as keeping a state in Python"
                 )

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._containers import mapped, tensors_of
 from ..._noise.increments import BLOCK_ELEMENTS
 from ..._schemes.integrator import Integrator, Weights
 from ..._schemes.scheme import State
-from ..._trees import mapped, tensors_of
 from ..interface import Block, Observer
 
 _LONGEST_BLOCK = 32

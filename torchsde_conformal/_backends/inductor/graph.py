@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from ..compiled.trace import Call, Trace, View
+from ... import _compat
+from ..compiled.trace import Trace, TracedOp, View
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -25,21 +26,20 @@ _OPTIONS = {
 
 
 def compiled(
-    trace: Trace, calls: Sequence[Call], inputs: Sequence[View], outputs: Sequence[View]
+    trace: Trace, calls: Sequence[TracedOp], inputs: Sequence[View], outputs: Sequence[View]
 ) -> Function:
     """It takes tensors laid out like `inputs`, and returns new, contiguous ones."""
-    import torch._inductor as inductor  # slow to import
-
+    inductor = _compat.inductor()
     module, example = _module(calls, inputs, outputs), [trace.tensor(x) for x in inputs]
     with _lock, torch.no_grad():
         known = set(inductor.list_options())
         options = {name: value for name, value in _OPTIONS.items() if name in known}
-        function: Any = inductor.compile(module, example, options)  # type: ignore[arg-type]
+        function: Any = inductor.compile(module, example, options)
         function(*example)  # so that a failure comes here, and not in the middle of a run
     return function
 
 
-def _module(calls: Sequence[Call], inputs: Sequence[View], outputs: Sequence[View]) -> Any:
+def _module(calls: Sequence[TracedOp], inputs: Sequence[View], outputs: Sequence[View]) -> Any:
     graph = fx.Graph()
     nodes = {view: graph.placeholder(f"input_{index}") for index, view in enumerate(inputs)}
 
@@ -53,7 +53,7 @@ def _module(calls: Sequence[Call], inputs: Sequence[View], outputs: Sequence[Vie
             continue
         keywords = {name: argument(value) for name, value in call.keywords}
         node = graph.call_function(call.operation, tuple(argument(call.args)), keywords)
-        returns = call.operation._schema.returns
+        returns = _compat.schema_of(call.operation).returns
         is_single = len(returns) == 1 and not isinstance(returns[0].type, torch.ListType)
         for index, view in enumerate(call.results):
             if view is not None:

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._model.partials import add_gradients
+from ..._autograd import add_gradients
+from ..._containers import LRUCache, mapped, tensors_of
 from ..._noise.increments import Cells
-from ..._recent import Recent
-from ..._trees import mapped, tensors_of
 from ..compiled.backend import Gradients, Steps
 from ..compiled.step import TracedStep
 from ..native.noise import realise
@@ -24,7 +23,7 @@ class _Functions(NamedTuple):
     backward: Function | None
 
 
-_built: Recent[_Functions | Exception] = Recent(64)
+_built: LRUCache[_Functions | Exception] = LRUCache(64)
 
 
 def kernel_for(step: TracedStep) -> "_Kernel":
@@ -37,14 +36,16 @@ def kernel_for(step: TracedStep) -> "_Kernel":
 def _build(step: TracedStep) -> _Functions | Exception:
     """A failure is kept too, since it may have taken many seconds."""
     trace, signature, backward = step.trace, step.signature, step.signature.backward
-    inputs = [*signature.state, *signature.inputs, *dict.fromkeys(trace.held.values())]
+    inputs = [*signature.state, *signature.inputs, *dict.fromkeys(trace.captured.values())]
     try:
         calls, results = trace.calls[: signature.forward_calls], signature.new_state
         forward = compiled(trace, calls, inputs, results)
         if backward is None:
             return _Functions(forward, None)
         cotangents = [x for x in (*backward.state_cotangents, backward.output_cotangent) if x]
-        gradients = [x for x in (*backward.of_state, *backward.of_inputs, *backward.of_held) if x]
+        gradients = [
+            x for x in (*backward.of_state, *backward.of_inputs, *backward.of_captured) if x
+        ]
         return _Functions(forward, compiled(trace, trace.calls, inputs + cotangents, gradients))
     except Exception as error:
         cause = getattr(error, "inner_exception", error)
@@ -54,7 +55,7 @@ def _build(step: TracedStep) -> _Functions | Exception:
 class _Kernel:
     def __init__(self, step: TracedStep, functions: _Functions) -> None:
         self.step, self.signature, self.functions = step, step.signature, functions
-        self.held = [step.trace.tensor(x) for x in dict.fromkeys(step.trace.held.values())]
+        self.captured = [step.trace.tensor(x) for x in dict.fromkeys(step.trace.captured.values())]
         elements = max(1, torch.Size(step.signature.inputs[-1].shape).numel())
         self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 
@@ -67,7 +68,7 @@ class _Kernel:
         for index in range(steps.count):
             if is_taped:
                 tape += state
-            state = self.functions.forward(*state, *_of_step(inputs, index), *self.held)
+            state = self.functions.forward(*state, *_of_step(inputs, index), *self.captured)
             if index + 1 in keep:
                 kept.append(self._output(state))
         return (
@@ -85,26 +86,26 @@ class _Kernel:
         inputs, width = [*steps.inputs, *tape[:noises]], len(state)
         kept = dict(zip(steps.keep.tolist(), outputs, strict=True))
         nothing, by_step = outputs.new_zeros(outputs.shape[1:]), []
-        held: list[Any] = [None] * len(backward.of_held)
+        captured: list[Any] = [None] * len(backward.of_captured)
         for index in reversed(range(steps.count)):
             start = [x.detach() for x in tape[noises + index * width :][:width]]
             cotangents = [
                 x for x, view in zip(state, backward.state_cotangents, strict=True) if view
             ]
             cotangents = [x.contiguous() for x in (*cotangents, kept.get(index + 1, nothing))]
-            found = iter(function(*start, *_of_step(inputs, index), *self.held, *cotangents))
+            found = iter(function(*start, *_of_step(inputs, index), *self.captured, *cotangents))
             pairs = zip(state, backward.of_state, strict=True)
             state = [next(found) if view else torch.zeros_like(x) for x, view in pairs]
             by_step.append([view and next(found) for view in backward.of_inputs])
-            held = [
+            captured = [
                 add_gradients(x, v and next(found))
-                for x, v in zip(held, backward.of_held, strict=True)
+                for x, v in zip(captured, backward.of_captured, strict=True)
             ]
         of_inputs = [
             None if parts[0] is None else torch.stack(parts).sum_to_size(x.shape)
             for x, parts in zip(steps.inputs, zip(*reversed(by_step), strict=True), strict=False)
         ]
-        return state, of_inputs, held
+        return state, of_inputs, captured
 
     def _output(self, tensors: Sequence[Tensor]) -> Tensor:
         """Outside the graph, which would otherwise make one at every step."""

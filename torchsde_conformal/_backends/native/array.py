@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..interface import Unfit
+from ..interface import Unsupported
 from .graph import COUPLED, Graph, held_as
 
 _TESTS = {"lt", "le", "eq", "ne"}
@@ -73,7 +73,7 @@ class Array:
             entry = entries.pop()
             axis, after = axis + (entry is not None), after + (not isinstance(entry, int))
         if entries and entries[-1] != slice(None):
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         return replace(self, nodes=self.nodes[index], path=self.path._replace(axis=axis - after))
 
     @property
@@ -88,7 +88,7 @@ class Array:
     def length(self) -> int:
         """Of the last axis, which must not be that of the paths."""
         if self.path is not None and self.path.axis == -1:
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         return self.nodes.shape[-1]
 
     def like(self, value: Any) -> "Array":
@@ -118,7 +118,7 @@ class Array:
         if path is None or self.path == path:
             return self
         if self.path is not None or self.is_summed:
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         if self.nodes.ndim < -path.axis or self.nodes.shape[path.axis] == 1:
             return self
         before, after = self.nodes.shape[: path.axis], self.nodes.shape[path.axis :][1:]
@@ -147,7 +147,7 @@ def aligned(arrays: Sequence[Array]) -> tuple[list[np.ndarray], Array]:
 def applied(op: str, *arrays: Array, dtype: torch.dtype | None = None) -> Array:
     nodes, pattern = aligned(arrays)
     if pattern.is_summed and op not in _LINEAR:
-        raise Unfit("a gradient that is summed over the paths is not used linearly")
+        raise Unsupported("a gradient that is summed over the paths is not used linearly")
     dtype = dtype or (torch.bool if op in _TESTS else arrays[-1].dtype)
     return replace(pattern, nodes=pattern.graph.apply(op, dtype, *nodes), dtype=dtype)
 
@@ -169,7 +169,7 @@ def reduced(op: str, arrays: Sequence[Array], axes: Sequence[int]) -> Array:
     axes = sorted({axis % len(shape) for axis in axes}) if shape else []
     if pattern.path is not None and pattern.path.axis % len(shape) in axes:
         if op != "add":
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         pattern = replace(pattern, path=None, is_summed=True)
     last, terms = range(-len(axes), 0), math.prod(shape[axis] for axis in axes)
     kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
@@ -185,7 +185,7 @@ def joined(arrays: Sequence[Array], axis: int) -> Array:
     """Concatenate along an `axis` that is counted from the end, and broadcast the others."""
     nodes, pattern = aligned(arrays)
     if pattern.path is not None and pattern.path.axis == axis:
-        raise Unfit(COUPLED)
+        raise Unsupported(COUPLED)
     last = [np.moveaxis(x, axis, -1) for x in nodes]
     others = np.broadcast_shapes(*(x.shape[:-1] for x in last))
     whole = np.concatenate([np.broadcast_to(x, (*others, x.shape[-1])) for x in last], axis=-1)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..interface import Unfit
+from ..interface import Unsupported
 
 # A number in memory that all paths share is the node `(port + 1) * SHARED + offset`.
 SHARED = 2**40
@@ -53,7 +53,7 @@ def held_as(dtype: torch.dtype) -> torch.dtype:
         return dtype
     if dtype in (torch.int32, torch.int64):
         return torch.int64
-    raise Unfit(f"the native kernel has no {dtype}")
+    raise Unsupported(f"the native kernel has no {dtype}")
 
 
 class Access(NamedTuple):
@@ -113,7 +113,7 @@ class Graph:
     ) -> np.ndarray:
         """Nodes that are never merged with others, such as variables and writes."""
         if self.size + size > _MOST_NODES:
-            raise Unfit("the model is too large for a native kernel")
+            raise Unsupported("the model is too large for a native kernel")
         if size > 1:
             args = tuple(map(self._of_one_kind, args))
         self.groups.append(Group(op, dtype, self.size, size, args, detail))
@@ -151,7 +151,7 @@ class Graph:
         shape = np.broadcast_shapes(*(x.shape for x in args))
         distinct = _without_repeats([np.broadcast_to(x, shape) for x in args], len(shape) - 1)
         if distinct[0].size > _MOST_NODES:
-            raise Unfit("the model is too large for a native kernel")
+            raise Unsupported("the model is too large for a native kernel")
         if shape[-1] <= _UNROLLED_TERMS or distinct[0].size <= _UNROLLED_REDUCTION:
             columns = ([x[..., k] for x in distinct] for k in range(shape[-1]))
             terms = (x[0] if len(x) == 1 else self.apply("mul", dtype, *x) for x in columns)
@@ -197,7 +197,7 @@ class Graph:
     def _loaded_per_path(self, rows: np.ndarray) -> np.ndarray:
         port, stride = int(rows[0, 0] // SHARED - 1), int(rows[1, 0] - rows[0, 0])
         if (np.diff(rows, axis=0) != stride).any() or (rows // SHARED != port + 1).any():
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         return self.load(Access(port, stride, rows[0] % SHARED))
 
     def _computed_per_path(self, rows: np.ndarray) -> np.ndarray:
@@ -209,7 +209,7 @@ class Graph:
             (x.op, x.dtype) != (lead.op, lead.dtype) or (part - x.first >= x.size).any()
             for x, part in parts
         ):
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         args = []
         for index in range(len(lead.args)):
             whole = np.concatenate([x.args[index][part - x.first] for x, part in parts])

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._recent import Recent
+from ..._containers import LRUCache
 from ..compiled.backend import Gradients, Steps
 from ..compiled.step import TracedStep
-from ..interface import Unfit
+from ..interface import Unsupported
 from .codegen.machine import Machine
 from .codegen.plan import Plan
 from .codegen.target import current_target
@@ -36,18 +36,18 @@ class _Built(NamedTuple):
         return all(still_holds(each.fixed, step.trace) for each in self.passes)
 
 
-_built: Recent[list[_Built | str]] = Recent(64)
+_built: LRUCache[list[_Built | str]] = LRUCache(64)
 
 
 def kernel_for(step: TracedStep) -> "_Kernel":
     if step.device.type != "cpu":
-        raise Unfit(f"the native kernel is for the CPU, and the state is on {step.device}")
+        raise Unsupported(f"the native kernel is for the CPU, and the state is on {step.device}")
     slot = _built.get((step.key, current_target()), list)
     built = slot[0] if slot else None
     if built is None or (isinstance(built, _Built) and not built.fits(step)):
         slot[:] = [built := _build(step)]
     if isinstance(built, str):
-        raise Unfit(built)
+        raise Unsupported(built)
     return _Kernel(step, built)
 
 
@@ -63,14 +63,14 @@ def _build(step: TracedStep) -> _Built | str:
         plans = [Plan(each.program) for each in passes]
         _check_pays(max(plan.operations for plan in plans))
         machines = [Machine(plan) for plan in plans]
-    except Unfit as reason:
+    except Unsupported as reason:
         return str(reason)
     return _Built(passes, machines)
 
 
 def _check_pays(operations: int) -> None:
     if operations > _MOST_OPERATIONS:
-        raise Unfit("the model is too large for the native kernel to be the faster")
+        raise Unsupported("the model is too large for the native kernel to be the faster")
 
 
 class _Kernel:
@@ -114,7 +114,10 @@ class _Kernel:
     ) -> tuple[Gradients, Gradients, Gradients]:
         backward: Any = self.signature.backward
         machine, summed, gradients = self.built.machines[1], self.built.passes[1].summed, {}
-        for kind, views in (("of input", backward.of_inputs), ("of held", backward.of_held)):
+        for kind, views in (
+            ("of input", backward.of_inputs),
+            ("of captured", backward.of_captured),
+        ):
             for index, view in ((k, x) for k, x in enumerate(views) if x):
                 is_stepwise = kind == "of input" and self.signature.stepwise[index]
                 rows = [machine.vectors(self.batch)] if (kind, index) in summed else []
@@ -129,11 +132,11 @@ class _Kernel:
             x: torch.from_numpy(np.add.reduce(gradients[x].numpy(), axis=1)) for x in summed
         }
         pairs = zip(adjoints, backward.state_cotangents, strict=True)
-        of_held = (gradients.get(("of held", k)) for k in range(len(backward.of_held)))
+        of_captured = (gradients.get(("of captured", k)) for k in range(len(backward.of_captured)))
         return (
             [x if cotangent else None for x, cotangent in pairs],
             [gradients.get(("of input", k)) for k in range(len(steps.inputs))],
-            [x if x is None else x[0] for x in of_held],
+            [x if x is None else x[0] for x in of_captured],
         )
 
     def _ports(

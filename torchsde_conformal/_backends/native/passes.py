@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..compiled.step import TracedStep
 from ..compiled.trace import View
-from ..interface import Unfit
+from ..interface import Unsupported
 from .array import Array, Path
 from .graph import COUPLED, Pace, Port
 from .lowering import Fixed, Lowering
@@ -75,7 +75,7 @@ def backward_pass(step: TracedStep) -> Pass:
     program.assign(of_output, given.like(0), Section.CARRY)
 
     lowering.may_sum = True
-    gradients = [x for x in (*backward.of_state, *backward.of_inputs, *backward.of_held) if x]
+    gradients = [x for x in (*backward.of_state, *backward.of_inputs, *backward.of_captured) if x]
     lowering.run(step.trace.calls, lowering.storages, gradients)
     for index, adjoint in adjoints.items():
         view = backward.of_state[index]
@@ -84,7 +84,7 @@ def backward_pass(step: TracedStep) -> Pass:
 
     summed = set()
     targets = [("of input", k, x, signature.stepwise[k]) for k, x in enumerate(backward.of_inputs)]
-    targets += [("of held", k, x, False) for k, x in enumerate(backward.of_held)]
+    targets += [("of captured", k, x, False) for k, x in enumerate(backward.of_captured)]
     for kind, index, view, is_stepwise in (target for target in targets if target[2]):
         value = lowering.read(view)
         if value.path is None:
@@ -110,5 +110,5 @@ def _started(step: TracedStep, *, is_reversed: bool) -> tuple[Program, Lowering]
 
 def _by_path(program: Program, value: Array) -> Array:
     if value.is_summed:
-        raise Unfit(COUPLED)
+        raise Unsupported(COUPLED)
     return value.along(Path(-2, 1, program.batch) if program.batch > 1 else None)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
-from torch.utils._python_dispatch import _disable_current_modes
 
+from ..._compat import without_dispatch_modes
 from ..splitmix import stream_seeds
 
 _BITS = 52
@@ -24,7 +24,7 @@ class SobolPoints:
     def __init__(self, dimension: int, seed: int) -> None:
         # No path has the number -1, so these words are independent of every path's noise.
         words = stream_seeds(seed, (1, 1 + (1 + _INDEX_BITS) * dimension), -1, torch.device("cpu"))
-        with _disable_current_modes():  # the engine's operations fail under any of them
+        with without_dispatch_modes():  # the engine's operations fail under any of them
             engine = SobolEngine(dimension, scramble=True, seed=int(words[0, 0]))
         leading = torch.cat([engine.shift[None], engine.sobolstate.T]).numpy()
         # Random bits continue the engine's numbers, to lower digits and to higher indices.

@@ -14,12 +14,17 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
+from ..._autograd import (
+    add_gradients,
+    graph_nodes,
+    leaves_of,
+    partial_gradients,
+    refuse_second_derivatives,
+)
 from ..._checks.effects import RandomState
+from ..._containers import tensors_of
 from ..._model.calls import intercepted
-from ..._model.graphs import graph_nodes, leaves_of
-from ..._model.modes import graphs_at_hand, solver_modes, substituting
-from ..._model.partials import add_gradients, partial_gradients, refuse_second_derivatives
-from ..._trees import tensors_of
+from ..._modes import retain_saved_tensors, solver_modes, substituting
 from ..run import Run
 from .recording import Recording
 
@@ -45,7 +50,7 @@ def solve_with_checkpoints(
     """`chosen` limits which tensors get a gradient, beside `y0`."""
     boundaries = [*range(0, stops[-1], math.ceil(math.sqrt(stops[-1]))), stops[-1]]
     kept, y, model = sorted({*stops, *boundaries}), y0.detach(), run.model
-    with graphs_at_hand(saved=False), torch.no_grad():
+    with retain_saved_tensors(saved=False), torch.no_grad():
         first_step, later = _record_if_replayable(run, y), Recording()
         # A function that branches on values may reach more tensors later.
         with intercepted(later.trained_only if first_step.reads_values else None):
@@ -79,7 +84,7 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives("sdeint_adjoint")
         plan, checkpoints = ctx.plan, ctx.saved_tensors[0]
-        with solver_modes(cotangents.device), graphs_at_hand(saved=False):
+        with solver_modes(cotangents.device), retain_saved_tensors(saved=False):
             adjoint, totals = _pull_back(plan, checkpoints, cotangents)
         if plan.targets is not plan.held:
             totals = partial_gradients(plan.held, totals, plan.targets)

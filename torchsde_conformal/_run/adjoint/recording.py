@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._dynamo import DispatchMode
-from ..._model.modes import UserFunction
+from ..._compat import DispatchMode, is_wrapped
 from ..._model.reads import ExportWatch, tensors_in, tensors_read_by
+from ..._modes import UserFunction
 
 
 class Recording:
@@ -60,5 +60,4 @@ class _Recorder(DispatchMode):
 
     def meet(self, values: list[Any]) -> None:
         strangers = (x for x in tensors_in(values) if x not in self.made)
-        wrappers = torch._C._functorch.is_functorch_wrapped_tensor
-        self.recording.held.update((x, None) for x in strangers if not wrappers(x))
+        self.recording.held.update((x, None) for x in strangers if not is_wrapped(x))

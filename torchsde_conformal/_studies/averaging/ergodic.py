@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._arguments import finite_number
-from ..._dynamo import outside_dynamo
+from ..._compat import outside_dynamo
 from ..._warnings import collected_stability_warnings
 from ..arguments import check_compile, check_method, check_observables, checked_seed
 from ..exchange import shared_failures

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._arguments import finite_number, integer, positive_number
-from ..._dynamo import outside_dynamo
+from ..._compat import outside_dynamo
 from ..arguments import check_compile, check_method, check_observables, checked_seed, steps_until
 from ..exchange import shared_failures
 from ..observables import Observable, is_coupled

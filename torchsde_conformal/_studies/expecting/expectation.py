@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._arguments import positive_number
-from ..._dynamo import outside_dynamo
+from ..._compat import outside_dynamo
 from ..._warnings import warn
 from ..arguments import check_compile, check_method, check_observables, checked_seed
 from ..exchange import shared_failures

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._arguments import positive_number
-from ..._dynamo import outside_dynamo
+from ..._compat import outside_dynamo
 from ..._model.coefficients import converted
 from ..._model.course import Course, durations
 from ..arguments import check_method

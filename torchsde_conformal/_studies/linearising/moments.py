@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._arguments import positive_number
-from ..._dynamo import outside_dynamo
+from ..._compat import outside_dynamo
 from ..._model.bound import BoundModel, Channels
 from ..._model.field import Field
 from ..._model.layout import Layout
 from ..._model.linear import Linear
-from ..._model.modes import solver_modes
+from ..._modes import solver_modes
 from ..._schemes.gaussian import linear_flow
 from ..._torchsde.marching import march
 from ..._warnings import StabilityWarning, warn

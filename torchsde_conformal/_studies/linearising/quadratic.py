@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._model.modes import solver_modes
+from ..._modes import solver_modes
 from ..._noise.scatter import scatter
 from ..subject import Subject
 from .jacobian import linearise

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...interface import Unfit
+from ...interface import Unsupported
 from ..graph import Pace
 from . import jit
 from .function import ALIGNMENT, source_of
@@ -27,7 +27,7 @@ class Machine:
         program, target = plan.program, current_target()
         self._operations = plan.operations
         if len(plan.lives) > _MOST_GROUPS:
-            raise Unfit("the model is too large for a native kernel")
+            raise Unsupported("the model is too large for a native kernel")
         self._width = target.vector_bytes // program.dtype.itemsize
         # Several vectors at once keep the processor busy while each waits for its last result.
         is_roomy = program.batch >= 64 * self._width and self._operations < _FEW_OPERATIONS

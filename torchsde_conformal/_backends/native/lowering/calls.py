@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
-from ...compiled.trace import Call, Trace, View, named_arguments
-from ...interface import Unfit
+from ...._compat import decomposition_table, overload_name, schema_of
+from ...compiled.trace import Trace, TracedOp, View, named_arguments
+from ...interface import Unsupported
 from ..array import Array, constant
 from ..graph import COUPLED, SHARED, Graph, Port, held_as
 from .flow import literal_storages, live_calls, varying_storages
@@ -37,7 +37,9 @@ class Lowering:
     def provide(self, view: View, value: Array) -> None:
         self.storages[view.storage] = Storage(self.graph, view, value)
 
-    def run(self, calls: Sequence[Call], inputs: Iterable[int], results: Iterable[View]) -> None:
+    def run(
+        self, calls: Sequence[TracedOp], inputs: Iterable[int], results: Iterable[View]
+    ) -> None:
         inputs = set(inputs)
         varying = varying_storages(calls, inputs)
         if self.root is self:
@@ -48,7 +50,7 @@ class Lowering:
                 if view is None or value is None:
                     continue
                 if value.is_summed and not self.root.may_sum:
-                    raise Unfit(COUPLED)
+                    raise Unsupported(COUPLED)
                 if isinstance(storage := self.storages.get(view.storage), Storage):
                     storage.write(view, value)
                 else:
@@ -92,7 +94,7 @@ class Lowering:
         self.root.literals.append(values.clone())
         return SharedStorage(self.graph, Port(("literal", len(self.root.literals) - 1), x.dtype))
 
-    def _results(self, call: Call) -> Sequence[Array | None]:
+    def _results(self, call: TracedOp) -> Sequence[Array | None]:
         if not call.reads:  # a new tensor, which is changed in place later
             args, keywords = _with(self.trace.tensor, (call.args, call.keywords))
             made = call.operation(*args, **dict(keywords))
@@ -100,7 +102,7 @@ class Lowering:
             return [self._of_literal(made).read(call.results[0])]  # type: ignore[arg-type]
         operation = _functional(call.operation)
         named = named_arguments(call.operation, call.args, call.keywords)
-        named = {x.name: named[x.name] for x in call.operation._schema.arguments if not x.is_out}
+        named = {x.name: named[x.name] for x in schema_of(call.operation).arguments if not x.is_out}
         if operation.namespace == "aten" and (rule := RULES.get(operation.overloadpacket.__name__)):
             context = Context(operation, named, call.results, self.known)
             values = rule(context, *_with(self.read, tuple(named.values())))
@@ -108,10 +110,10 @@ class Lowering:
                 return [values] if isinstance(values, Array) else values
         return self._decomposed(operation, call)
 
-    def _decomposed(self, operation: Any, call: Call) -> Sequence[Array | None]:
-        function = decomposition_table.get(operation, getattr(operation, "impl_aten", None))
+    def _decomposed(self, operation: Any, call: TracedOp) -> Sequence[Array | None]:
+        function = decomposition_table().get(operation, getattr(operation, "impl_aten", None))
         if function is None or self.depth == _DEEPEST:
-            raise Unfit(f"the native kernel has no operation `{call.name}`")
+            raise Unsupported(f"the native kernel has no operation `{call.name}`")
         inner = Lowering(self.graph, trace := Trace(), self)
 
         def declared(view: View) -> Tensor:
@@ -150,11 +152,11 @@ def _with(convert: Any, value: Any) -> Any:
 def _functional(operation: Any) -> Any:
     """The form that returns what `operation` writes in place."""
     name = operation.overloadpacket.__name__
-    if not (operation._schema.is_mutable and name.endswith("_") and not name.endswith("__")):
+    if not (schema_of(operation).is_mutable and name.endswith("_") and not name.endswith("__")):
         return operation
     packet = getattr(torch.ops.aten, name[:-1], None)
     overloads = [] if packet is None else packet.overloads()
-    for overload in (operation._overloadname, "default", *overloads[:1]):
+    for overload in (overload_name(operation), "default", *overloads[:1]):
         if overload in overloads:
             return getattr(packet, overload)
     return operation

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-from ...compiled.trace import Call
+from ...compiled.trace import TracedOp
 
 
-def varying_storages(calls: Sequence[Call], inputs: Iterable[int]) -> set[int]:
+def varying_storages(calls: Sequence[TracedOp], inputs: Iterable[int]) -> set[int]:
     """The others have the same values at each step, which the trace has already computed."""
     varying = set(inputs)
     accesses = [[{x.storage for x in views} for views in (c.reads, c.writes)] for c in calls]
@@ -20,13 +20,15 @@ def varying_storages(calls: Sequence[Call], inputs: Iterable[int]) -> set[int]:
             return varying
 
 
-def literal_storages(calls: Sequence[Call], outside: Iterable[int]) -> set[int]:
+def literal_storages(calls: Sequence[TracedOp], outside: Iterable[int]) -> set[int]:
     """Those that depend on no tensor from outside, so that the calls alone fix their values."""
     made = {x.storage for call in calls for x in call.writes}
     return made - varying_storages(calls, outside)
 
 
-def live_calls(calls: Sequence[Call], varying: set[int], results: Iterable[int]) -> list[Call]:
+def live_calls(
+    calls: Sequence[TracedOp], varying: set[int], results: Iterable[int]
+) -> list[TracedOp]:
     needed, live = varying.intersection(results), []
     for call in reversed(calls):
         if any(x.storage in needed for x in call.writes):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...interface import Unfit
+from ...interface import Unsupported
 from ..array import Array, Path, constant, reduced, where
 from ..graph import COUPLED
 from .context import Context, Rule
@@ -57,7 +57,7 @@ def _path_of(paths: np.ndarray, places: np.ndarray, batch: int) -> Path:
                 return Path(axis, inner, batch)
             break
         after *= paths.shape[axis]
-    raise Unfit(COUPLED)
+    raise Unsupported(COUPLED)
 
 
 def _moving(context: Context, *args: Any) -> Array:
@@ -75,7 +75,7 @@ def _moving(context: Context, *args: Any) -> Array:
 def _chosen(take: Any, x: Array, index: Array, length: int, after: int) -> Array:
     """By an index that varies. One out of range reads no memory and gives NaN."""
     if length > _MOST_CHOICES or not x.dtype.is_floating_point:
-        raise Unfit(f"an index that varies selects among {length} entries of {x.dtype}")
+        raise Unsupported(f"an index that varies selects among {length} entries of {x.dtype}")
     index = where(index < 0, index + length, index)[(..., *[None] * after)]
     result, shape = x.like(math.nan), index.shape[: len(index.shape) - after]
     for k in range(length):
@@ -92,7 +92,7 @@ def _index(context: Context, x: Array, indices: list[Array | None]) -> Array:
     if not varying:
         return moved(aten.index, x, known)
     if len(varying) > 1 or used[-1] - used[0] >= len(used):
-        raise Unfit("several indices vary, or lie apart")
+        raise Unsupported("several indices vary, or lie apart")
     ((axis, index),) = varying
 
     def take(x: Tensor, choice: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ def _on_axis(x: Array, axis: int, index: Array) -> list[Array | None]:
 def _known_indices(context: Context, indices: list[Array | None]) -> list[Tensor | None]:
     known = [None if index is None else context.known(index) for index in indices]
     if any(index and values is None for index, values in zip(indices, known, strict=True)):
-        raise Unfit("the model writes at an index that varies")
+        raise Unsupported("the model writes at an index that varies")
     pairs = zip(indices, known, strict=True)
     return [x.to(index.dtype) if index and x is not None else None for index, x in pairs]
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...compiled.trace import View
-from ...interface import Unfit
+from ...interface import Unsupported
 from ..array import Array, Path
 from ..graph import COUPLED, SHARED, Graph, Port, held_as
 
@@ -62,7 +62,7 @@ class Storage:
 
     def _divide_among_paths(self, stride: int, path: Path) -> None:
         if not stride or len(self.nodes) % (stride * path.batch) or self.is_summed:
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         rows = self.nodes.reshape(-1, path.batch, stride).swapaxes(0, 1)
         self.nodes = self.graph.per_path(rows.reshape(path.batch, -1))
         self.stride, self.batch = stride, path.batch
@@ -80,7 +80,7 @@ class Storage:
         )
         high, low = np.divmod(_positions(first_path), self.stride * self.batch)
         if (low >= self.stride).any():
-            raise Unfit(COUPLED)
+            raise Unsupported(COUPLED)
         places = (high * self.stride + low).reshape(*view.shape[before], -1, *view.shape[after])
         return places, Path(axis - len(view.shape), inner, self.batch)
 
@@ -92,7 +92,7 @@ class Storage:
                 and length % (self.stride // step * self.batch) == 0
             ):
                 return axis
-        raise Unfit(COUPLED)
+        raise Unsupported(COUPLED)
 
 
 AnyStorage = Storage | SharedStorage | FilledStorage
@@ -107,4 +107,4 @@ def _positions(view: View, first: int = 0) -> np.ndarray:
 
 def _check_dtype(view: View, dtype: torch.dtype) -> None:
     if view.dtype != dtype:
-        raise Unfit(f"the native kernel cannot view {dtype} as {view.dtype}")
+        raise Unsupported(f"the native kernel cannot view {dtype} as {view.dtype}")

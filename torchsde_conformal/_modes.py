@@ -1,4 +1,8 @@
-"""Keeping autocast and inference mode out of the solver, yet in the user's function."""
+"""Working under torch's global modes: autocast, inference mode, checkpointing and `torch.func`.
+
+The solver's own arithmetic runs outside autocast and inference mode, and the user's functions run
+inside them. Under `torch.func` and forward mode a tensor is a wrapper, or has a tangent.
+"""
 
 import contextlib
 import functools
@@ -8,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from . import _compat
 
 UserFunction = Callable[..., Tensor]
 Context = contextlib.AbstractContextManager[None]
@@ -83,40 +89,40 @@ class Substitution(TorchFunctionMode):
         return value
 
 
-def graphs_at_hand(*, saved: bool = True) -> Context:
+def retain_saved_tensors(*, saved: bool = True) -> Context:
     """Let the steps differentiate their own graphs under `torch.utils.checkpoint`.
 
     Its hooks drop each saved tensor, and run the whole function again when one is asked for, which
     every force would do. So the tensors also stay here until the context ends. Without `saved`
     the hooks never see them, as must be for work that a second run will not repeat.
     """
-    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    top = _compat.top_saved_tensors_hooks
     outer = None if top is None else top(False)
     if outer is None and (top is not None or not _is_in_checkpoint()):
         return UNCHANGED
-    return _also_kept(*(outer if saved and outer is not None else (None, None)))
+    return _retaining(*(outer if saved and outer is not None else (None, None)))
 
 
 @contextlib.contextmanager
-def _also_kept(pack: Any, unpack: Any) -> Iterator[None]:
-    at_hand: list[Tensor] = []
+def _retaining(pack: Any, unpack: Any) -> Iterator[None]:
+    retained: list[Tensor] = []
 
     def keep(x: Tensor) -> Any:
         if pack is None:
             return x.detach()
-        at_hand.append(x.detach())
-        return len(at_hand) - 1, pack(x)
+        retained.append(x.detach())
+        return len(retained) - 1, pack(x)
 
     def fetch(packed: Any) -> Tensor:
         if unpack is None:
             return packed
-        return at_hand[packed[0]] if at_hand else unpack(packed[1])
+        return retained[packed[0]] if retained else unpack(packed[1])
 
     try:
         with torch.autograd.graph.saved_tensors_hooks(keep, fetch):
             yield
     finally:
-        at_hand.clear()
+        retained.clear()
 
 
 def _is_in_checkpoint() -> bool:
@@ -126,3 +132,70 @@ def _is_in_checkpoint() -> bool:
             return False
     except RuntimeError:
         return True
+
+
+def is_transformed() -> bool:
+    return _compat.are_transforms_active() or _compat.in_forward_mode()
+
+
+def active_transforms() -> list[Any]:
+    return _compat.transform_stack() or []
+
+
+def all_values(x: Tensor) -> Tensor:
+    """`x` with no derivatives, and with a leading axis for each `vmap` over it."""
+    if not _compat.is_wrapped(x):
+        return x.detach()
+    with _suspended():
+        return _unwrapped(x).detach()
+
+
+def holds_everywhere(condition: Tensor) -> bool:
+    """Under `vmap` too, where a tensor has no truth value."""
+    return bool(all_values(condition.all()).all())
+
+
+def largest(x: Tensor) -> float:
+    return all_values(x.max()).max().item() if x.numel() else 0.0
+
+
+def untransformed(*, wrappers_stay: bool = False) -> Context:
+    """Run code that looks at values. It sees the first member of each `vmap`.
+
+    With `wrappers_stay`, code that meets a wrapped tensor fails instead of losing its derivative.
+    """
+    return _outside_transforms(wrappers_stay) if active_transforms() else UNCHANGED
+
+
+@contextlib.contextmanager
+def _outside_transforms(wrappers_stay: bool) -> Iterator[None]:
+    with _suspended(), UNCHANGED if wrappers_stay else Substitution(first_member):
+        yield
+
+
+def first_member(x: Tensor) -> Tensor:
+    """Call with the transforms suspended."""
+    if not _compat.is_wrapped(x):
+        return x
+    values = _unwrapped(x).detach()
+    return values[(0,) * (values.ndim - x.ndim)]
+
+
+def _unwrapped(x: Tensor) -> Tensor:
+    if not _compat.is_wrapped(x):
+        return x
+    inner = _unwrapped(wrapped := _compat.unwrap(x))
+    if not _compat.is_batched(x):
+        return inner
+    outer_axes = inner.ndim - wrapped.ndim
+    return inner.movedim(outer_axes + _compat.batch_axis(x), outer_axes)
+
+
+@contextlib.contextmanager
+def _suspended() -> Iterator[None]:
+    layers = [_compat.pop_transform() for _ in active_transforms()]
+    try:
+        yield
+    finally:
+        for layer in reversed(layers):
+            _compat.push_transform(layer)
