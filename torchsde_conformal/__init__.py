@@ -1,22 +1,32 @@
 """Conformal symplectic Langevin integrators for torchsde. Importing this registers them."""
 
-from ._explaining import explain
+from ._explaining import Explanation, explain
 from ._model.coefficients import PerSample
-from ._model.sde import LangevinSDE
+from ._model.sde import LangevinSDE, PhasePoint
+from ._moved import register_old_names as _register_old_names
 from ._noise.grid import GridBrownian
 from ._noise.sobol.brownian import SobolBrownian
+from ._studies.averaging.average import ErgodicAverage
 from ._studies.averaging.ergodic import ergodic_average
 from ._studies.comparing.compare import compare
+from ._studies.comparing.comparison import Comparison
 from ._studies.expecting.expectation import expectation
+from ._studies.expecting.result import Expectation
 from ._studies.linearising.defect import conformal_defect
-from ._studies.linearising.moments import linear_moments
+from ._studies.linearising.moments import Moments, linear_moments
 from ._torchsde.hooks import register as _register
 from ._warnings import StabilityWarning
 
 __all__ = [
+    "Comparison",
+    "ErgodicAverage",
+    "Expectation",
+    "Explanation",
     "GridBrownian",
     "LangevinSDE",
+    "Moments",
     "PerSample",
+    "PhasePoint",
     "SobolBrownian",
     "StabilityWarning",
     "compare",
@@ -28,3 +38,4 @@ __all__ = [
 ]
 
 _register()
+_register_old_names(__name__)

@@ -1,49 +1,123 @@
-"""What release 0.1.0 saved still opens, and its seeds give the same paths."""
+"""What the released commits saved still opens, and their seeds give the same paths."""
 
 import copy
+import functools
+import io
 import pickle
+import subprocess
+import sys
+import zipfile
 
-import numpy as np
+import matplotlib.figure
+import matplotlib.pyplot as plt
 import pytest
 import torch
 
+import torchsde_conformal as tc
 from tests.compatibility import released_programs as released
 
-SAVED_MODELS = ["parameters", "per sample", "force"]
+RESULTS = ["PhasePoint", "Moments", "ErgodicAverage", "Comparison", "Expectation", "Explanation"]
 
 
-def assert_released(found, name):
-    with np.load(released.PATHS) as paths:
-        expected = torch.from_numpy(paths[name])
-    torch.testing.assert_close(found, expected, rtol=0, atol=200 * torch.finfo(found.dtype).eps)
+def each(names_of):
+    """Parametrize over the releases, and over the names that each has."""
+    cases = [(release, name) for release in released.RELEASES for name in names_of(release)]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
-@pytest.fixture
-def objects():
-    return pickle.loads(released.OBJECTS.read_bytes())
+def read(release, name):
+    with zipfile.ZipFile(released.archive(release)) as archive:
+        return archive.read(name)
 
 
-@pytest.mark.parametrize("run", list(released.seeded_runs()), ids="/".join)
-def test_a_seed_gives_the_released_paths(run):
-    assert_released(released.seeded_paths(*run), "/".join(run))
+@functools.cache
+def expected(release):
+    return torch.load(io.BytesIO(read(release, "expected.pt")))
 
 
-@pytest.mark.parametrize("name", SAVED_MODELS)
-def test_a_pickled_model_opens_and_can_be_saved_again(objects, name):
-    sde = objects[name]
-    assert_released(released.solve(sde, "conformal4"), name)
-    for again in (copy.deepcopy(sde), pickle.loads(pickle.dumps(sde))):
-        assert_released(released.solve(again, "conformal4"), name)
+def unpickled(release):
+    return pickle.loads(read(release, "objects.pickle"))
 
 
-@pytest.mark.parametrize("name", SAVED_MODELS)
-def test_a_state_dict_loads_into_a_new_model(name):
-    sde, saved = released.models(seed=1)[name], torch.load(released.STATE_DICTS)[name]
+def assert_same(found, recorded, label=""):
+    tolerance = 200 * torch.finfo(found.dtype).eps
+    torch.testing.assert_close(found, recorded, rtol=0, atol=tolerance, msg=lambda x: label + x)
+
+
+@each(released.seeded_runs)
+def test_a_seed_gives_the_released_paths(release, name):
+    calls = released.seeded_runs(release)[name]
+    for (label, call), recorded in zip(calls.items(), expected(release)[name], strict=True):
+        assert_same(call(), recorded, f"{label}: ")
+
+
+@each(lambda release: released.models(release, seed=0))
+def test_a_pickled_model_opens_and_can_be_saved_again(release, name):
+    sde = unpickled(release)["models"][name]
+    for model in (sde, copy.deepcopy(sde), pickle.loads(pickle.dumps(sde))):
+        assert_same(released.solve(model), expected(release)[f"model {name}"])
+
+
+@each(lambda release: released.models(release, seed=0))
+def test_a_state_dict_loads_into_a_new_model(release, name):
+    sde = released.models(release, seed=1)[name]
+    saved = torch.load(io.BytesIO(read(release, "state_dicts.pt")))[name]
     sde.load_state_dict(saved)
     assert list(sde.state_dict()) == list(saved)
-    assert_released(released.solve(sde, "conformal4"), name)
+    assert_same(released.solve(sde), expected(release)[f"model {name}"])
 
 
-def test_a_pickled_brownian_motion_keeps_its_path(objects):
-    assert_released(torch.stack(objects["bm"](1.25, 2.5, return_U=True)), "increments")
-    assert "first_path=4" in repr(objects["bm"])
+@pytest.mark.parametrize("release", released.RELEASES)
+def test_torch_load_opens_a_whole_model(release):
+    sde = torch.load(io.BytesIO(read(release, "model.pt")), weights_only=False)
+    assert_same(released.solve(sde), expected(release)["model per sample"])
+
+
+@each(released.brownian_motions)
+def test_a_pickled_brownian_motion_keeps_its_path(release, name):
+    bm, new = unpickled(release)["bms"][name], released.brownian_motions(release)[name]
+    for motion in (bm, new, pickle.loads(pickle.dumps(bm))):
+        assert_same(released.increments(motion), expected(release)[f"bm {name}"])
+    assert repr(bm) == repr(new)
+
+
+@each(lambda release: RESULTS[: 4 if release == 1 else 6])
+def test_a_pickled_result_opens_whole(release, name, tmp_path):
+    result = unpickled(release)["results"][name]
+    assert type(result) is getattr(tc, name)
+    values = released.public_values(result)  # which also reads the attributes added since
+    for attribute, recorded in expected(release)[f"result {name}"].items():
+        if attribute in ("notes", "backend"):
+            assert values[attribute] == recorded
+        else:
+            torch.testing.assert_close(values[attribute], recorded, equal_nan=True, msg=attribute)
+    assert expected(release)[f"text {name}"].splitlines()[0] in str(result)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+    if hasattr(result, "plot"):
+        figure = result.plot()
+        assert isinstance(figure, matplotlib.figure.Figure)
+        assert figure.axes[0].has_data()
+        plt.close(figure)
+    if hasattr(result, "to_csv"):
+        result.to_csv(tmp_path / "errors.csv")
+        assert len((tmp_path / "errors.csv").read_text().splitlines()) == 1 + 2 * 2 * 3
+
+
+@pytest.mark.filterwarnings("ignore:The paths disagree")  # two paths, and a short run
+@each(released.long_runs)
+def test_a_checkpoint_resumes(release, name, tmp_path):
+    (path := tmp_path / "run.npz").write_bytes(read(release, f"{name}.npz"))
+    # Without a seed, a run that started afresh would have other noise.
+    resumed = released.long_runs(release)[name](t1=released.RESUMED_TO, checkpoint=path)
+    for attribute, recorded in expected(release)[f"run {name}"].items():
+        if (release, attribute) != (1, "stderr"):  # the second release widened the error bars
+            found = getattr(resumed, attribute)
+            torch.testing.assert_close(found, recorded, rtol=1e-9, atol=1e-11)
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    """The first name that it looks up is then in a module that may no longer exist."""
+    name = b"ctorchsde_conformal._studies.averaging.average\nErgodicAverage\n."
+    program = f"import pickle; print(pickle.loads({name!r}).__name__)"
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert printed.stdout.strip() == "ErgodicAverage", printed.stderr

@@ -4,7 +4,7 @@ import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -53,6 +53,13 @@ class Comparison:
     # Between the errors at different steps, which share their paths.
     _weak_covariance: dict[str, dict[str, Tensor]]
     _strong_covariance: dict[str, Tensor]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release stored no covariances, so its orders have no standard error.
+        unknown = state["dts"].diag() * math.nan
+        weak = {method: dict.fromkeys(errors, unknown) for method, errors in state["error"].items()}
+        vars(self).update(_weak_covariance=weak, _strong_covariance=dict.fromkeys(weak, unknown))
+        vars(self).update(state)
 
     @property
     def order(self) -> dict[str, dict[str, float]]:
