@@ -14,8 +14,7 @@ from torch import nn
 import torchsde_conformal as tc
 from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
 from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve
-from torchsde_conformal._backends.native import kernel, noise
-from torchsde_conformal._backends.native.codegen import jit, machine, target
+from torchsde_conformal._backends.native import instructions, kernel, machine, noise
 from torchsde_conformal._containers import LRUCache
 from torchsde_conformal._noise.increments import Cells
 from torchsde_conformal._noise.splitmix import stream_seeds
@@ -197,13 +196,15 @@ def test_a_kernel_loads_into_a_fragmented_address_space():
 
 @pytest.mark.parametrize("extension", ["avx2", "avx2 without SLEEF", "none"])
 def test_other_x86_processors(extension, builds, monkeypatch):
-    host = target.current_target()
+    host = instructions.current_target()
     if "+avx2" not in host.features:
         pytest.skip("This processor cannot run that code.")
     features = "" if extension == "none" else "+avx2,+fma"
-    monkeypatch.setattr(target, "_host", lambda: target.Target(host.triple, "x86-64", features))
+    monkeypatch.setattr(
+        instructions, "_host", lambda: instructions.Target(host.triple, "x86-64", features)
+    )
     if extension != "avx2":
-        monkeypatch.setattr(target, "_torch_library", lambda: None)
+        monkeypatch.setattr(instructions, "_torch_library", lambda: None)
     y0 = torch.randn(11, 4, requires_grad=True)
     assert_gradients_agree(every_kind_of_instruction(), "conformal4", y0, [y0], ts=[0, 0.3])
 
@@ -211,8 +212,11 @@ def test_other_x86_processors(extension, builds, monkeypatch):
 @pytest.mark.parametrize(
     ("other", "instruction"),
     [
-        (target.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), "fmla\tv"),
-        (target.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512dq"), "zmm"),
+        (instructions.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), "fmla\tv"),
+        (
+            instructions.Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+avx512dq"),
+            "zmm",
+        ),
     ],
 )
 def test_the_code_builds_for_processors_that_cannot_run_here(
@@ -221,14 +225,14 @@ def test_the_code_builds_for_processors_that_cannot_run_here(
     listings = []
 
     def assembled(text, symbols, target):
-        module, processor = jit.optimised(text, target)
+        module, processor = machine.optimised(text, target)
         listings.append(processor.emit_assembly(module))
         raise NotImplementedError
 
-    target.llvm().initialize_all_targets()
-    target.llvm().initialize_all_asmprinters()
-    monkeypatch.setattr(target, "_host", lambda: other)
-    monkeypatch.setattr(jit, "compiled", assembled)
+    instructions.llvm().initialize_all_targets()
+    instructions.llvm().initialize_all_asmprinters()
+    monkeypatch.setattr(instructions, "_host", lambda: other)
+    monkeypatch.setattr(machine, "compiled", assembled)
     with pytest.warns(UserWarning, match="NotImplementedError"):
         solve(every_kind_of_instruction(), "conformal4", torch.zeros(11, 4), options=COMPILE)
     assert instruction in listings[0]

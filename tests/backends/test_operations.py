@@ -13,8 +13,8 @@ from torchsde_conformal._backends import native
 from torchsde_conformal._backends.compiled.backend import Compiled
 from torchsde_conformal._backends.compiled.step import trace_step
 from torchsde_conformal._backends.interface import Block, Task, Unsupported
-from torchsde_conformal._backends.native import passes
-from torchsde_conformal._backends.native.lowering.rules import RULES
+from torchsde_conformal._backends.native import kernel
+from torchsde_conformal._backends.native.lowering import RULES
 from torchsde_conformal._noise.increments import Increments
 from torchsde_conformal._schemes.scheme import State
 
@@ -331,6 +331,6 @@ def test_every_rule_is_tested(monkeypatch):
     for family, paths in itertools.product(families, [1, 2]):
         x, is_tracked = torch.rand(paths, 6), "lgamma" not in family
         step = compiled(side_by_side(family.values()), x, x, is_tracked)[0]
-        (passes.backward_pass if is_tracked else passes.forward_pass)(step)
-        passes.forward_pass(step)
+        (kernel.backward_pass if is_tracked else kernel.forward_pass)(step)
+        kernel.forward_pass(step)
     assert used == set(RULES)

@@ -12,15 +12,15 @@ from .._schemes.integrator import Integrator
 from .._schemes.scheme import Scheme
 from .options import Options
 
-# Measured by benchmarks/linear_solvers.py.
-_DENSE_UP_TO = 8
-# Conjugate gradients cannot be compiled, which moves the crossover.
-_COMPILED_DENSE_UP_TO = 24
-_INVERTED_UP_TO = 512
-
 
 def integrator_for(model: BoundModel, scheme: Scheme, t0: float, options: Options) -> Integrator:
-    system = _choose_system(model, t0, options) if scheme.is_implicit else None
+    system = None
+    if scheme.is_implicit:
+        with torch.no_grad():
+            inverse_mass, d = model.coefficients.at(t0).inverse_mass, model.layout.dimension
+        system = systems.choose(
+            inverse_mass, d, model.promise, options.linear_solver, options.compile
+        )
     return Integrator(scheme, model, system)
 
 
@@ -67,19 +67,3 @@ def _has_other_gradients(model: BoundModel, t: float, y: Tensor) -> bool:
         return False
     q, p, _ = model.layout.split(y.clone())
     return model.extra_force(model.time_like.new_tensor(t), q, p).requires_grad
-
-
-def _choose_system(model: BoundModel, t0: float, options: Options) -> type[systems.System]:
-    """The cheapest exact solve."""
-    with torch.no_grad():
-        inverse_mass, d = model.coefficients.at(t0).inverse_mass, model.layout.dimension
-    # torch.func and forward mode cannot follow a loop that stops on values.
-    may_iterate = not is_transformed() and systems.is_positive(inverse_mass)
-    if options.linear_solver != "auto":
-        return systems.Iterative if options.linear_solver == "cg" and may_iterate else systems.Dense
-    if inverse_mass.matrix is None and (d == 1 or model.promise == "diagonal"):
-        return systems.Elementwise
-    if model.promise == "constant" and d <= _INVERTED_UP_TO:
-        return systems.Inverted
-    crossover = _COMPILED_DENSE_UP_TO if options.compile else _DENSE_UP_TO
-    return systems.Iterative if d > crossover and may_iterate else systems.Dense

@@ -11,10 +11,15 @@ from torch import Tensor
 
 from .._model.linear import Linear
 from .._model.local_field import LocalField
-from .._modes import holds_everywhere
+from .._modes import holds_everywhere, is_transformed
 from .conjugate_gradients import implicit_solve
 from .gaussian import identity_like
 from .scheme import INDEFINITE
+
+# Measured by benchmarks/linear_solvers.py.
+_DENSE_UP_TO = 8
+_COMPILED_DENSE_UP_TO = 24
+_INVERTED_UP_TO = 512
 
 
 class Solution(NamedTuple):
@@ -87,6 +92,22 @@ class Iterative(NamedTuple):
 
 
 System = Elementwise | Dense | Inverted | Iterative
+
+
+def choose(
+    inverse_mass: Linear, d: int, hessian: str | None, requested: str, is_compiled: bool
+) -> type[System]:
+    """The `requested` solver, or for "auto" the cheapest exact one for the promised `hessian`."""
+    # torch.func and forward mode cannot follow a loop that stops on values.
+    may_iterate = not is_transformed() and is_positive(inverse_mass)
+    if requested != "auto":
+        return Iterative if requested == "cg" and may_iterate else Dense
+    if inverse_mass.matrix is None and (d == 1 or hessian == "diagonal"):
+        return Elementwise
+    if hessian == "constant" and d <= _INVERTED_UP_TO:
+        return Inverted
+    crossover = _COMPILED_DENSE_UP_TO if is_compiled else _DENSE_UP_TO
+    return Iterative if d > crossover and may_iterate else Dense
 
 
 def hessian_of(local: LocalField) -> Tensor:

@@ -1,13 +1,15 @@
 """Tensors of nodes, with arithmetic. The batch of paths is not stored: it becomes the lanes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..compiled.trace import View
 from ..interface import Unsupported
 from .graph import COUPLED, Graph, held_as
 
@@ -190,3 +192,23 @@ def joined(arrays: Sequence[Array], axis: int) -> Array:
     others = np.broadcast_shapes(*(x.shape[:-1] for x in last))
     whole = np.concatenate([np.broadcast_to(x, (*others, x.shape[-1])) for x in last], axis=-1)
     return replace(pattern, nodes=np.moveaxis(whole, -1, axis))
+
+
+class Context(NamedTuple):
+    operation: Any
+    arguments: dict[str, Any]  # with views for tensors
+    results: Sequence[View | None]
+    known: Callable[[Array], Tensor | None]
+
+    @property
+    def result(self) -> View:
+        return next(x for x in self.results if x)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return held_as(self.result.dtype)
+
+
+# It gets the context and all arguments in the order of torch's schema, with arrays for tensors. It
+# returns one array for each result, or `NotImplemented` to have the call decomposed.
+Rule = Callable[..., Any]

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..._noise.increments import Cells, Increments
 from ..._noise.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER, signed
 from .array import Array, apart, applied
-from .codegen.machine import Machine
-from .codegen.plan import Plan
 from .elementary import cos_pi, log
 from .graph import Pace, Port
+from .machine import Machine
+from .plan import Plan
 from .program import Program, Section
 
 

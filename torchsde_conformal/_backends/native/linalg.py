@@ -4,9 +4,8 @@ from typing import Any
 
 import torch
 
-from ...compiled.trace import View
-from ..array import Array, applied, constant, joined, reduced, where
-from .context import Context, Rule
+from ..compiled.trace import View
+from .array import Array, Context, Rule, applied, constant, joined, reduced, where
 from .reductions import first_extreme
 
 

@@ -1,21 +1,22 @@
-"""Following a trace call by call. What has no rule goes through torch's decompositions."""
+"""From a trace to a graph. An operation without a rule goes through torch's decompositions."""
 
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...._compat import decomposition_table, overload_name, schema_of
-from ...compiled.trace import Trace, TracedOp, View, named_arguments
-from ...interface import Unsupported
-from ..array import Array, constant
-from ..graph import COUPLED, SHARED, Graph, Port, held_as
-from .flow import literal_storages, live_calls, varying_storages
-from .rules import RULES, Context
-from .storage import AnyStorage, FilledStorage, SharedStorage, Storage
+from ..._compat import decomposition_table, overload_name, schema_of
+from ..compiled.trace import Trace, TracedOp, View, named_arguments
+from ..interface import Unsupported
+from . import indexing, linalg, pointwise, reductions
+from .array import Array, Context, Path, Rule, constant
+from .graph import COUPLED, SHARED, Graph, Port, held_as
 
+RULES: dict[str, Rule] = pointwise.RULES | reductions.RULES | indexing.RULES | linalg.RULES
 _DEEPEST = 6
 
 # By storage, the places and values of the indices that became part of the code.
@@ -87,7 +88,7 @@ class Lowering:
                 root.fixed[index] = offsets, flat_storage(whole)[offsets]
         return torch.from_numpy(values).reshape(indices.shape)
 
-    def _of_literal(self, x: Tensor) -> AnyStorage:
+    def _of_literal(self, x: Tensor) -> "AnyStorage":
         values = flat_storage(x)
         if len(values) == 0 or (values == values[0]).all():
             return FilledStorage(constant(self.graph, values[:1].sum().item(), held_as(x.dtype)))
@@ -160,3 +161,133 @@ def _functional(operation: Any) -> Any:
         if overload in overloads:
             return getattr(packet, overload)
     return operation
+
+
+def varying_storages(calls: Sequence[TracedOp], inputs: Iterable[int]) -> set[int]:
+    """The others have the same values at each step, which the trace has already computed."""
+    varying = set(inputs)
+    accesses = [[{x.storage for x in views} for views in (c.reads, c.writes)] for c in calls]
+    last_write = {x: index for index, (_, writes) in enumerate(accesses) for x in writes}
+    while True:
+        count = len(varying)
+        for index, (reads, writes) in enumerate(accesses):
+            if writes and not varying.isdisjoint(reads | writes):
+                # The trace keeps only the last values of what changes in place.
+                varying |= writes | {x for x in reads if last_write.get(x, -1) > index}
+        if len(varying) == count:
+            return varying
+
+
+def literal_storages(calls: Sequence[TracedOp], outside: Iterable[int]) -> set[int]:
+    """Those that depend on no tensor from outside, so that the calls alone fix their values."""
+    made = {x.storage for call in calls for x in call.writes}
+    return made - varying_storages(calls, outside)
+
+
+def live_calls(
+    calls: Sequence[TracedOp], varying: set[int], results: Iterable[int]
+) -> list[TracedOp]:
+    needed, live = varying.intersection(results), []
+    for call in reversed(calls):
+        if any(x.storage in needed for x in call.writes):
+            live.append(call)
+            needed |= varying.intersection(x.storage for x in call.reads)
+    return live[::-1]
+
+
+class SharedStorage:
+    """Memory of the caller's, which the kernel reads as it is."""
+
+    def __init__(self, graph: Graph, port: Port) -> None:
+        self.graph, self.port = graph, port
+
+    def read(self, view: View) -> Array:
+        _check_dtype(view, self.port.dtype)
+        first = SHARED * (self.graph.port(self.port) + 1)
+        return Array(self.graph, _positions(view, first), self.port.held_as)
+
+
+class FilledStorage:
+    def __init__(self, value: Array) -> None:
+        self.value = value
+
+    def read(self, view: View) -> Array:
+        return replace(self.value, nodes=np.broadcast_to(self.value.nodes, view.shape))
+
+
+class Storage:
+    """Position `(high * batch + path) * stride + low` holds the node `high * stride + low`."""
+
+    def __init__(self, graph: Graph, view: View, value: Array) -> None:
+        """Start with `value` in `view`, which covers all of the storage."""
+        self.graph, self.dtype, self.is_summed = graph, view.dtype, False
+        self.stride, self.batch = 1, 1
+        if value.path is not None:
+            self.stride = view.strides[value.path.axis] * value.path.inner
+            self.batch = value.path.batch
+        ends = ((length - 1) * step for length, step in zip(view.shape, view.strides, strict=True))
+        size = (view.offset + sum(ends) + 1) * bool(math.prod(view.shape))
+        self.nodes = np.zeros(size // self.batch, dtype=np.int64)
+        self.write(view, value)
+
+    def read(self, view: View) -> Array:
+        _check_dtype(view, self.dtype)
+        places, path = self._places(view)
+        return Array(self.graph, self.nodes[places], held_as(self.dtype), path, self.is_summed)
+
+    def write(self, view: View, value: Array) -> None:
+        if value.path is not None and self.batch == 1:
+            self._divide_among_paths(view.strides[value.path.axis] * value.path.inner, value.path)
+        places, path = self._places(view)
+        nodes = value.to(self.dtype).along(path).nodes
+        self.nodes[places] = nodes.reshape(places.shape) if nodes.size == places.size else nodes
+        self.is_summed |= value.is_summed
+
+    def _divide_among_paths(self, stride: int, path: Path) -> None:
+        if not stride or len(self.nodes) % (stride * path.batch) or self.is_summed:
+            raise Unsupported(COUPLED)
+        rows = self.nodes.reshape(-1, path.batch, stride).swapaxes(0, 1)
+        self.nodes = self.graph.per_path(rows.reshape(path.batch, -1))
+        self.stride, self.batch = stride, path.batch
+
+    def _places(self, view: View) -> tuple[np.ndarray, Path | None]:
+        if self.batch == 1 or not math.prod(view.shape):
+            return _positions(view), None
+        axis = self._path_axis(view)
+        length, step = view.shape[axis], view.strides[axis]
+        inner = self.stride // step
+        before, after = slice(axis), slice(axis + 1, None)
+        first_path = view._replace(
+            shape=(*view.shape[before], length // (inner * self.batch), inner, *view.shape[after]),
+            strides=(*view.strides[before], self.stride * self.batch, step, *view.strides[after]),
+        )
+        high, low = np.divmod(_positions(first_path), self.stride * self.batch)
+        if (low >= self.stride).any():
+            raise Unsupported(COUPLED)
+        places = (high * self.stride + low).reshape(*view.shape[before], -1, *view.shape[after])
+        return places, Path(axis - len(view.shape), inner, self.batch)
+
+    def _path_axis(self, view: View) -> int:
+        for axis, (length, step) in enumerate(zip(view.shape, view.strides, strict=True)):
+            if (
+                step
+                and self.stride % step == 0
+                and length % (self.stride // step * self.batch) == 0
+            ):
+                return axis
+        raise Unsupported(COUPLED)
+
+
+AnyStorage = Storage | SharedStorage | FilledStorage
+
+
+def _positions(view: View, first: int = 0) -> np.ndarray:
+    positions = np.array(first + view.offset)
+    for length, step in zip(view.shape, view.strides, strict=True):
+        positions = positions[..., None] + np.arange(length if step else min(length, 1)) * step
+    return np.broadcast_to(positions, view.shape)
+
+
+def _check_dtype(view: View, dtype: torch.dtype) -> None:
+    if view.dtype != dtype:
+        raise Unsupported(f"the native kernel cannot view {dtype} as {view.dtype}")

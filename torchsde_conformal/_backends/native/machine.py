@@ -1,19 +1,22 @@
-"""A compiled program, and calling it."""
+"""Compiling a plan with LLVM, and running the result in threads."""
 
-from collections.abc import Mapping
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...interface import Unsupported
-from ..graph import Pace
-from . import jit
-from .function import ALIGNMENT, source_of
+from ..interface import Unsupported
+from .codegen import ALIGNMENT, source_of
+from .graph import Pace
+from .instructions import Target, current_target, llvm
 from .plan import Plan
-from .target import current_target
-from .threads import together
 
 # LLVM would take some seconds beyond this.
 _MOST_GROUPS = 12_000
@@ -34,7 +37,7 @@ class Machine:
         self.lanes = self._width * (4 if is_roomy else 2 if program.batch > self._width else 1)
         self.ports, self._tape = program.graph.ports, (program.taped, program.dtype)
         self.source = source_of(plan, self.lanes, target)
-        self._function = jit.compiled(self.source.text, (*self.source.symbols.items(),), target)
+        self._function = compiled(self.source.text, (*self.source.symbols.items(),), target)
 
     def operations(self, batch: int) -> int:
         """Roughly, the instructions that one step runs."""
@@ -68,3 +71,61 @@ class Machine:
 
     def vectors(self, batch: int) -> int:
         return -(-batch // self.lanes)
+
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation half done
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+@functools.lru_cache(64)
+def compiled(text: str, symbols: tuple[tuple[str, int], ...], target: Target) -> Any:
+    """The function. ctypes lets other threads run while it does."""
+    with _lock:
+        for name, address in symbols:
+            llvm().add_symbol(name, address)
+        engine = llvm().create_mcjit_compiler(*optimised(text, target))
+        engine.finalize_object()
+        function = _SIGNATURE(engine.get_function_address("run"))
+    function.engine = engine  # type: ignore[attr-defined]  # which owns the code
+    return function
+
+
+def optimised(text: str, target: Target) -> tuple[Any, Any]:
+    """The module, and the machine that it is for."""
+    binding = llvm()
+    # The small code model aborts the process if code and constants land over 2 GB apart.
+    machine = binding.Target.from_triple(target.triple).create_target_machine(
+        target.cpu, target.features, opt=2, codemodel="jitdefault", jit=True
+    )
+    module = binding.parse_assembly(text)
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    # The graph has no repeated or dead work left, so few passes are worth their time.
+    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1))
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.run(module, builder)
+    return module, machine
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchsde-conformal")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of the threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def together(work: Callable[[], None], threads: int) -> None:
+    """`work` must keep alive the memory that it uses, since Ctrl-C can end the wait for it."""
+    helpers = [_pool().submit(work) for _ in range(threads - 1)]
+    work()
+    if started := [helper for helper in helpers if not helper.cancel()]:
+        for helper in wait(started).done:
+            helper.result()

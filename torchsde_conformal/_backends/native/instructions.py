@@ -1,12 +1,138 @@
-"""Each operation of the graph as LLVM instructions on vectors."""
+"""The target processor, and each operation of the graph as LLVM instructions on vectors."""
 
+import contextlib
+import ctypes
+import functools
+import itertools
+import platform
 import struct
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
-from .target import Target
-from .text import Text
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512dq" in features else 32 if "+avx2" in features else 16
+
+    def vector_function(self, name: str, dtype: torch.dtype) -> tuple[str, int, int] | None:
+        """The symbol, address and lanes of the SLEEF routine that torch exports, if it does."""
+        # These overflow in SLEEF far sooner than their results do, and torch avoids them too.
+        if name in ("asinh", "acosh") or self.vector_bytes == 16:
+            return None
+        if (library := _torch_library()) is None:
+            return None
+        lanes, extension = self.vector_bytes // dtype.itemsize, self.vector_bytes == 64
+        stem = f"Sleef_{name}{'d' if dtype == torch.float64 else 'f'}{lanes}"
+        # The last two digits give the error in tenths of a unit in the last place.
+        rough = ["u35"] if name in ("sin", "cos", "log") else []
+        for accuracy in (*rough, "u10", "u15", "u05"):
+            symbol = f"{stem}_{accuracy}{'avx512f' if extension else 'avx2'}"
+            if (function := getattr(library, symbol, None)) is not None:
+                return symbol, ctypes.cast(function, ctypes.c_void_p).value or 0, lanes
+        return None
+
+
+@functools.cache
+def llvm() -> Any:
+    """Imported at the first use, so that programs which compile nothing do not wait for it."""
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+@functools.cache
+def _host() -> Target:
+    try:
+        features = llvm().get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system
+        features = ""
+    return Target(llvm().get_process_triple(), llvm().get_host_cpu_name(), features)
+
+
+def current_target() -> Target:
+    return _host()
+
+
+@functools.cache
+def _torch_library() -> ctypes.CDLL | None:
+    # Elsewhere vectors are passed in other ways, or the routines are not exported.
+    if sys.platform != "linux" or platform.machine() != "x86_64":
+        return None
+    try:
+        return ctypes.CDLL(str(Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"))
+    except OSError:
+        return None
+
+
+class Text:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.locals: list[str] = []
+        self.declarations: dict[str, str] = {}
+        self._numbers = itertools.count()
+
+    def value(self, instruction: str) -> str:
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def do(self, instruction: str) -> None:
+        self.lines.append(instruction)
+
+    def declare(self, name: str, declaration: str) -> None:
+        self.declarations.setdefault(name, declaration)
+
+    def local(self, kind: str, start: str) -> str:
+        """The address of a variable, which LLVM will keep in a register."""
+        name = f"%v{next(self._numbers)}"
+        self.locals.append(f"{name} = alloca {kind}")
+        self.do(f"store {kind} {start}, ptr {name}")
+        return name
+
+    def label(self) -> str:
+        return f"b{next(self._numbers)}"
+
+    def enter(self, label: str) -> None:
+        self.lines += [f"br label %{label}", f"{label}:"]
+
+    @contextlib.contextmanager
+    def loop(self, count: int | str) -> Iterator[str]:
+        """Over `count` indices, which must be at least one."""
+        if count == 1:
+            yield "0"
+            return
+        counter, body, after = self.local("i64", "0"), self.label(), self.label()
+        self.enter(body)
+        yield (index := self.value(f"load i64, ptr {counter}"))
+        self.do(
+            f"store i64 {(following := self.value(f'add nuw nsw i64 {index}, 1'))}, ptr {counter}"
+        )
+        goes_on = self.value(f"icmp slt i64 {following}, {count}")
+        self.lines += [f"br i1 {goes_on}, label %{body}, label %{after}", f"{after}:"]
+
+    @contextlib.contextmanager
+    def only_if(self, condition: str) -> Iterator[None]:
+        body, after = self.label(), self.label()
+        self.lines += [f"br i1 {condition}, label %{body}, label %{after}", f"{body}:"]
+        yield
+        self.enter(after)
+
+    def module(self, header: str) -> str:
+        function = [f"define {header} {{", *self.locals, *self.lines, "ret void", "}"]
+        return "\n".join([*self.declarations.values(), *function])
+
 
 LIBRARY = (
     *("expm1", "exp2", "log", "log1p", "log2", "log10", "pow", "hypot", "erf", "erfc", "lgamma"),

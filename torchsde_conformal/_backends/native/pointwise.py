@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
-from ..array import Array, applied, constant, where
-from ..codegen.instructions import LIBRARY
-from ..elementary import exp, tanh
-from .context import Context, Rule
+from .array import Array, Context, Rule, applied, constant, where
+from .elementary import exp, tanh
+from .instructions import LIBRARY
 
 _LONGEST_PRODUCT = 32
 

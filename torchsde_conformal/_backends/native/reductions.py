@@ -9,8 +9,7 @@ from typing import Any
 
 import torch
 
-from ..array import Array, applied, constant, joined, reduced, where
-from .context import Context, Rule
+from .array import Array, Context, Rule, applied, constant, joined, reduced, where
 
 
 def first_extreme(op: str, x: Array, axis: int) -> tuple[Array, Array]:

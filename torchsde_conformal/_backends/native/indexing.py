@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...interface import Unsupported
-from ..array import Array, Path, constant, reduced, where
-from ..graph import COUPLED
-from .context import Context, Rule
+from ..interface import Unsupported
+from .array import Array, Context, Path, Rule, constant, reduced, where
+from .graph import COUPLED
 
 aten = torch.ops.aten
 _MOST_CHOICES = 256

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from ..graph import SHARED, Access, Group, Pace, Tiled
-from ..program import Program, Section
+from .graph import SHARED, Access, Group, Pace, Tiled
 from .instructions import LIBRARY
+from .program import Program, Section
 
 _COSTS = {
     "div": 6,
