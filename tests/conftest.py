@@ -3,7 +3,7 @@ import torch
 from hypothesis import HealthCheck, Phase, settings
 
 from torchsde_conformal._schemes import SCHEMES
-from torchsde_conformal._torchsde.marching import method_names
+from torchsde_conformal._steppers import method_names
 
 settings.register_profile(
     "seeded",

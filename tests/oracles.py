@@ -8,7 +8,7 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 from benchmarks.kolmogorov import GivenBrownian
-from torchsde_conformal._torchsde.marching import noise_intervals
+from torchsde_conformal._steppers import noise_intervals
 
 
 def run_on(normals, sde, y0, method, t1, steps, outputs=(), **settings):

@@ -14,10 +14,10 @@ TREES = {x.relative_to(ROOT): ast.parse(x.read_text()) for x in sorted(ROOT.rglo
 
 # A part imports only those before it. Any other top-level module is a helper, and comes first.
 PARTS = [
-    *("_noise", "_model", "_checks", "_schemes", "_recognition", "_binding", "_backends", "_run"),
-    *("_torchsde", "_studies", "_explaining", "derive", "__init__"),
+    *("_noise", "_model", "_checks", "_schemes", "_recognition", "_binding", "_steppers"),
+    *("_backends", "_run", "_torchsde", "_studies", "_explaining", "derive", "__init__"),
 ]
-STILL_TO_REMOVE = {("_recognition", "_backends"), ("_model", "_checks")}
+STILL_TO_REMOVE = {("_model", "_checks")}
 
 
 def imported_files(file):

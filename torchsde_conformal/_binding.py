@@ -20,7 +20,6 @@ def bind(
     name: str = "y0",
     time_dtype: torch.dtype | None = None,
     scalar_friction: bool = False,
-    is_compiled: bool = False,
     shard: Shard | None = None,
     logqp: bool = False,
     names: Any = None,
@@ -36,7 +35,6 @@ def bind(
         time_dtype: In which the user's functions get their time. The default is that of `y0`.
         scalar_friction: Whether the scheme takes one friction value only. Of a recognised model,
             the rest then becomes an extra force.
-        is_compiled: Whether the model is for one `Run` with the `compile` option, and no other use.
         shard: The paths to bind to, if not all.
         logqp: As in `sdeint`.
         names: As in `sdeint`.
@@ -47,7 +45,6 @@ def bind(
     if states_its_structure(sde, names, logqp):
         return bind_langevin(sde, y0, time_like, t0=span[0], logqp=logqp, shard=shard)
     settings: dict[str, Any] = {
-        "is_compiled": is_compiled,
         "shard": shard,
         "logqp": logqp,
         "names": names,

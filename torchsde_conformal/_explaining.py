@@ -15,12 +15,13 @@ from ._model.bound import BoundModel
 from ._model.layout import Columns
 from ._model.linear import Linear
 from ._modes import solver_modes
-from ._run.limits import longest_safe_step
-from ._run.options import parse_options
+from ._options import parse_options
 from ._run.run import Run
-from ._run.timeline import Timeline
 from ._schemes import SCHEMES
 from ._schemes.scheme import Scheme
+from ._steppers import stepper_for
+from ._steppers.limits import longest_safe_step
+from ._timeline import Timeline
 
 _STEP = 2.0**-10
 _LISTED_COLUMNS = 6
@@ -68,16 +69,12 @@ def explain(
     scheme, start = SCHEMES[method], finite_number("t0", t0)
     options = parse_options({"compile": compile}, method)
     is_scalar = scheme.needs_scalar_friction
-    model = bind(
-        sde, y0, (start, start + 1), scalar_friction=is_scalar, is_compiled=options.compile
-    )
+    model = bind(sde, y0, (start, start + 1), scalar_friction=is_scalar)
     random = RandomState(y0.device)
     with solver_modes(y0.device):
         h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
-        run = Run(model, scheme, y0, Timeline([start, start + 2 * h], [2], h), None, options)
-        choice = run.choice_at_start(y0)
-        is_proved = choice.is_compiled and model.audited is not None
-        model = model if model.audited is None else model.audited()
+        stepper = stepper_for(model, method, y0, Timeline([start, start + 2 * h], [2], h), options)
+        choice = Run(stepper, y0, None, options).choice_at_start()
         obstacles = _obstacles_to_geometry(model, scheme, start, y0)
     random.restore()
 
@@ -87,8 +84,6 @@ def explain(
         f"{choice.backend.name} back end",
         *(f"  {line}" for line in _structure(model, start)),
     ]
-    if model.hypothesis is not None:
-        lines.append(f"This structure is {'proved' if is_proved else 'checked at every step'}.")
     if order < scheme.weak_order:
         lines.append(f"The order is 2 and not {scheme.weak_order:g}: {_why_extra(model, scheme)}")
     if model.layout.integrals and scheme.weak_order > 2 and order > 2:

@@ -199,3 +199,10 @@ def _suspended() -> Iterator[None]:
     finally:
         for layer in reversed(layers):
             _compat.push_transform(layer)
+
+
+def count_true(condition: Tensor) -> int:
+    """Under `vmap`, the most that any member has."""
+    counts = all_values(condition.sum())
+    with untransformed():
+        return int(counts.max())

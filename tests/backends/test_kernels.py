@@ -194,7 +194,7 @@ def test_a_kernel_that_is_wrong_only_later_is_found_at_each_use(spoilt, monkeypa
     solve(sde, "baoab", y0, options=CHECKED)
 
     def wrong(self, state, block):
-        error = 1e-6 * (block.times.max() > 0.5) * state.q
+        error = 1e-6 * (block.inputs.times.max() > 0.5) * state.q
         error = error if spoilt == "step" else error - error.detach()
         return advance(self, state._replace(p=state.p + error), block)
 

@@ -16,7 +16,6 @@ from torchsde_conformal._backends.interface import Block, Task, Unsupported
 from torchsde_conformal._backends.native import kernel
 from torchsde_conformal._backends.native.lowering import RULES
 from torchsde_conformal._noise.increments import Increments
-from torchsde_conformal._schemes.scheme import State
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 EDGES = [
@@ -43,18 +42,16 @@ ORDER, PAIRS = torch.tensor([2, 0, 2, 5]), torch.triu_indices(6, 6, 1)
 
 def compiled(function, x, y, is_tracked=False):
     """`function(x, y)` as the output of a step that goes nowhere."""
-    integrator = SimpleNamespace(
-        scheme=SimpleNamespace(noise_intervals=1, needs_area=False),
-        system=None,
+    stepper = SimpleNamespace(
+        noise=SimpleNamespace(intervals=1, needs_area=False),
+        uncompilable=None,
         step=lambda state, *_: state,
-        output=lambda state: function(state.q, state.p).reshape(len(x), -1).to(x.dtype),
+        output=lambda state: function(*state).reshape(len(x), -1).to(x.dtype),
     )
-    block = Block(1, (), None, Increments(x.new_zeros(1, len(x), 1), None), np.array([1]))
-    example = State(*(torch.rand_like(each).requires_grad_(is_tracked) for each in (x, y)))
-    step = trace_step(Task(integrator, None, example, lambda _: block, (), False))
-    return step, lambda: Compiled("", step, native.kernel_for(step)).advance(State(x, y), block)[1][
-        0
-    ]
+    block = Block(1, (), Increments(x.new_zeros(1, len(x), 1), None), np.array([1]))
+    example = tuple(torch.rand_like(each).requires_grad_(is_tracked) for each in (x, y))
+    step = trace_step(Task(stepper, None, example, lambda _: block, (), False))
+    return step, lambda: Compiled("", step, native.kernel_for(step)).advance((x, y), block)[1][0]
 
 
 def side_by_side(functions):

@@ -5,7 +5,7 @@ import torchsde
 import torchsde_conformal as tc
 from tests.models import double_well, model
 from torchsde_conformal._binding import bind
-from torchsde_conformal._torchsde.marching import march
+from torchsde_conformal._studies.subject import run_of
 
 STRATONOVICH = {"euler_heun", "heun", "log_ode", "midpoint", "reversible_heun"}
 
@@ -15,9 +15,9 @@ def test_steps_in_two_calls_equal_sdeint(any_method):
         return model(lambda t, q: double_well(q - t), time_dependent=True, **settings)
 
     y0, bm = torch.randn(3, 4), tc.GridBrownian(dt=2**-5, size=(3, 2), seed=1)
-    steps = march(bind(driven(), y0), y0, method=any_method, h=2**-4, count=8, bm=bm)
-    early = steps.take(y0, 0, [3])
-    late = steps.take(early.y, 3, range(4, 9), early.carried)
+    steps = run_of(bind(driven(), y0), y0, method=any_method, h=2**-4, count=8, bm=bm)
+    early = steps.solve(y0, 0, [3])
+    late = steps.solve(early.y, 3, range(4, 9), early.extra)
 
     sde = driven(sde_type="stratonovich" if any_method in STRATONOVICH else "ito")
     # With additive noise log_ode is the midpoint rule.
@@ -31,5 +31,5 @@ def test_late_steps_keep_their_size_and_dtype(dtype):
     sde = model(force=torch.ones_like, friction=0.0, sigma=0.0, sde_type="stratonovich")
     bm = tc.GridBrownian(dt=0.1, size=(1, 1), dtype=dtype)
     y0, last = torch.zeros(1, 2, dtype=dtype), 10**7 + 10
-    steps = march(bind(sde, y0), y0, method="euler", h=0.1, count=last, bm=bm)
-    torch.testing.assert_close(steps.take(y0, 10**7, [last]).y, y0.new_tensor([[0.45, 1.0]]))
+    steps = run_of(bind(sde, y0), y0, method="euler", h=0.1, count=last, bm=bm)
+    torch.testing.assert_close(steps.solve(y0, 10**7, [last]).y, y0.new_tensor([[0.45, 1.0]]))

@@ -24,7 +24,7 @@ from tests.models import (
 )
 from tests.oracles import exact_moments, method_moments, moment_errors, quadratic_mean
 from torchsde_conformal._schemes import SCHEMES
-from torchsde_conformal._schemes.integrator import Integrator
+from torchsde_conformal._steppers.langevin import LangevinStepper
 
 STEPS = np.array([16, 32])
 # E q, E p, Var q, Cov, Var p and E ∫q² dt at t=2, from the moment equations, by the slope of M.
@@ -183,7 +183,7 @@ def test_a_value_out_of_range_is_refused_with_its_time(settings, message):
 
 
 def test_irregular_outputs_compute_their_weights_at_once(monkeypatch):
-    calls, weights = [], Integrator.weights
-    monkeypatch.setattr(Integrator, "weights", lambda *args: calls.append(1) or weights(*args))
+    calls, weights = [], LangevinStepper.weights
+    monkeypatch.setattr(LangevinStepper, "weights", lambda *args: calls.append(1) or weights(*args))
     solve(model(), "conformal4", ts=torch.rand(100).cumsum(0) / 10)
     assert len(calls) == 1

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import torchsde_conformal as tc
 from tests.models import double_well, free, harmonic, model, positive_definite
 from torchsde_conformal._binding import bind
-from torchsde_conformal._torchsde.marching import march
+from torchsde_conformal._studies.subject import run_of
 
 STIFFNESS, PULL = positive_definite(2, seed=1), torch.tensor([0.7, -1.2])
 MASS, FRICTION = positive_definite(2, seed=2), torch.tensor([[1.0, 0.4], [-0.2, 0.6]])
@@ -45,7 +45,7 @@ def test_a_method_has_the_moments_of_its_samples(any_method):
     (mean,), (covariance,) = tc.linear_moments(sde, y0, t1=1.5, method=any_method, dt=0.6)
     bm = tc.GridBrownian(dt=0.25, size=(paths, 3), seed=0)
     y0 = y0.repeat(paths, 1)
-    y = march(bind(sde, y0), y0, method=any_method, h=0.5, count=3, bm=bm).take(y0, 0, [3]).y
+    y = run_of(bind(sde, y0), y0, method=any_method, h=0.5, count=3, bm=bm).solve(y0, 0, [3]).y
     variances = covariance.diagonal()
     assert ((y.mean(0) - mean).abs() < 4 * (variances / paths).sqrt()).all()
     stderr = ((torch.outer(variances, variances) + covariance**2) / paths).sqrt()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._checks.effects import RandomState
+from .._containers import tensors_of
 from .._modes import is_transformed, retain_saved_tensors
 from . import inductor, native
 from .compiled.backend import Compiled, Kernel
@@ -25,7 +26,8 @@ class Choice(NamedTuple):
 
 
 def choose_backend(task: Task) -> Choice:
-    before, reasons = RandomState(task.state.q.device), dict[str, str]()
+    like = tensors_of(task.state)[0]
+    before, reasons = RandomState(like.device), dict[str, str]()
     with retain_saved_tensors(saved=False):
         backend = _first_fit(task, ["native"], {}) if task.observer is not None else None
         # An observer that fits no kernel can still read a kernel's outputs.
@@ -36,7 +38,7 @@ def choose_backend(task: Task) -> Choice:
     if backend is not None:
         return Choice(backend, reasons, is_compiled=True)
     before.restore()
-    return Choice(Eager(task.integrator, len(task.state.q), task.observer), reasons)
+    return Choice(Eager(task.stepper, like, task.observer), reasons)
 
 
 def _first_fit(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled | None:

@@ -1,22 +1,20 @@
 """What a back end is given, and what it gives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from .._noise.increments import Cells, Increments
-from .._schemes.integrator import Integrator
-from .._schemes.scheme import State
+from .._steppers.base import Inputs, State, Stepper
 
 
 class Block(NamedTuple):
     """The inputs of consecutive steps."""
 
     count: int  # type: ignore[assignment]
-    weights: Any  # each tensor's first axis has length `count`, or 1 if the steps share it
-    times: Tensor | None  # (count, nodes)
+    inputs: Inputs  # each tensor's first axis has length `count`, or 1 if the steps share it
     noise: Cells | Increments
     keep: np.ndarray  # the steps, counted from 1, after which the output is wanted
 
@@ -34,11 +32,11 @@ class Observer(Protocol):
 class Task(NamedTuple):
     """Steps whose inputs all have one form."""
 
-    integrator: Integrator
+    stepper: Stepper
     observer: Observer | None
     state: State  # before the first
     step_at: Callable[[float], Block]  # one of them by its place from 0 to 1, on the same noise
-    stepwise: tuple[bool, ...]  # for each tensor of the weights, whether it differs between steps
+    stepwise: tuple[bool, ...]  # for each tensor of the inputs, whether it differs between steps
     check: bool
 
 

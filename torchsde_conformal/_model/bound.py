@@ -82,8 +82,6 @@ class BoundModel(NamedTuple):
     control: PhaseFunction | None = None
     promise: str | None = None  # about the Hessian
     hypothesis: Hypothesis | None = None
-    # If the structure was proved for a kernel only, this gives the model for eager steps.
-    audited: Callable[[], "BoundModel"] | None = None
 
     @property
     def has_additions(self) -> bool:

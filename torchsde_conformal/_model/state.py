@@ -1,16 +1,11 @@
 """What a state must be, whatever the model."""
 
 import math
-from functools import reduce
-from operator import add
 from typing import Any
 
 import torch
 
 from .._modes import all_values, untransformed
-
-# For so few numbers, that is quicker than a call of torch.
-_SUMMED_BY_PYTHON = 64
 
 
 def check_state(name: str, y: Any) -> None:
@@ -27,17 +22,9 @@ def check_state(name: str, y: Any) -> None:
         )
     values = all_values(y)
     with untransformed():
-        if not has_finite_sum(values) and not values.isfinite().all():
+        if not math.isfinite(values.sum().item()) and not values.isfinite().all():
             place = tuple((~values.isfinite()).nonzero()[0].tolist())
             raise ValueError(
                 f"`{name}` must be finite, got {values[place].item()} in path {place[-2]}. Start "
                 "every path from finite values."
             )
-
-
-def has_finite_sum(*parts: torch.Tensor) -> bool:
-    """If so, all their numbers are finite. A device is made to wait once."""
-    first = parts[0]
-    if first.is_cpu and first.ndim == 2 and first.numel() <= _SUMMED_BY_PYTHON:
-        return math.isfinite(sum([sum(row) for x in parts for row in x.tolist()]))
-    return math.isfinite(reduce(add, map(torch.Tensor.sum, parts)).item())

@@ -11,7 +11,6 @@ from .._modes import retain_saved_tensors, solver_modes, untransformed
 from .dynamics import Dynamics
 from .findings import Question
 from .hypothesis import supposed
-from .proof import for_a_kernel
 from .structure import Doubts
 
 
@@ -22,7 +21,6 @@ def recognise(
     time_like: Tensor,
     *,
     scalar_friction: bool,
-    is_compiled: bool,
     shard: Shard | None,
     logqp: bool,
     names: Mapping[str, str] | None,
@@ -37,4 +35,4 @@ def recognise(
         y = y if shard is None else y[shard.rows]
     with solver_modes(y.device):
         question = Question(dynamics, (start, later), y, scalar_friction)
-        return for_a_kernel(question) if is_compiled else supposed(question, Doubts())
+        return supposed(question, Doubts())

@@ -3,16 +3,15 @@
 Half a kick, half a drift, the exact Ornstein-Uhlenbeck step of `p`, half a drift, half a kick.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._model.course import Course
-from .._model.field import Field, Time
+from .._model.field import Field
 from .._model.linear import Linear
 from .free_flow import Thermostat, thermostat
-from .scheme import Moved, Scheme, State
+from .scheme import Moved, Scheme, State, Times
 
 
 class Weights(NamedTuple):
@@ -26,13 +25,11 @@ def weights(course: Course) -> Weights:
     return Weights(h / 2, equation.inverse_mass.times(h / 2), thermostat(equation, h))
 
 
-def step(
-    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: None
-) -> Moved:
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> Moved:
     before = state.p - c.half_kick * state.f
     after = c.thermostat(before, W[0])
     q = state.q + c.half_drift(before + after)
-    f = field(times[0], q)
+    f = field(times[1], q)
     return Moved(q, after - c.half_kick * f, f)
 
 

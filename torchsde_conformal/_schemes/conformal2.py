@@ -10,16 +10,16 @@ The paper solves for `p'`; solving for `x` keeps `exp(vh)` out. A step costs one
 linear solve.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._model.course import Course
-from .._model.field import Field, Time
+from .._model.field import Field
 from .._model.linear import Linear
-from .scheme import Moved, Scheme, State
+from .scheme import Moved, Scheme, State, Times
 from .systems import System
 
 
@@ -47,10 +47,8 @@ def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
     )
 
 
-def step(
-    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: None
-) -> Moved:
-    local = field.near(times[0], state.q)
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> Moved:
+    local = field.near(times[1 / 2], state.q)
     push = c.h * local.f - c.sigma(W[0])
     x, fault = c.system.solve(local, state.p - c.push_weight * push)
     return Moved(state.q + c.half_drift(c.x_weight * x + push), c.decay * x, fault=fault)

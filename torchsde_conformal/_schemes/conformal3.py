@@ -14,18 +14,18 @@ own time. With schedules, each term takes `M` at its centre of weight, and the f
 enters `b`, `e` and `kick`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._model.course import Course
-from .._model.field import Field, Time
+from .._model.field import Field
 from .._model.linear import Linear
 from .free_flow import phi_functions
 from .newton import newton
-from .scheme import Moved, Scheme, State
+from .scheme import Moved, Scheme, State, Times
 from .systems import Solution, System
 from .varying_flow import GAUSS_NODES, gauss_increments
 
@@ -70,15 +70,13 @@ def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
     return Weights(h, drift, e, a, early_weight, torch.exp(-vh), impulses, M, system(M.times(a)))
 
 
-def step(
-    state: State, c: Weights, field: Field, times: Sequence[Time], W: Tensor, H: Tensor
-) -> Moved:
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: Tensor) -> Moved:
     q, h, M, (early, late) = state.q, c.h, c.inverse_mass, c.impulses
     first, second = gauss_increments(W[0], H[0])
     first, second = early.sigma(first), late.sigma(second)
     kick, lag = early.kick * first + late.kick * second, early.lag(first) + late.lag(second)
 
-    local = field.near(times[1], q)
+    local = field.near(times[2 / 3], q)
     impulse = c.e * local.f + h / 3 * local.jacobian(h * M(h * local.f - first - second))
     if field.is_driven:
         impulse = impulse + c.early_weight * (field(times[0], q) - local.f)
@@ -87,7 +85,7 @@ def step(
     def improve(X: Tensor) -> Solution:
         """One Newton step on `X + a ∇f MX + h/6 ∇²f(hMX, hMX) = constant`."""
         # An X that is being differentiated came from `local`, so it needs a graph of its own.
-        base = field.near(times[1], q) if X.requires_grad else local
+        base = field.near(times[2 / 3], q) if X.requires_grad else local
         travel = h * M(X)
         bend = base.along(travel)
         slope = base.plus(bend, h * h / (3 * c.a))

@@ -8,7 +8,7 @@ The last force is the next step's first, so a step costs two forces and one Hess
 product.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from .._model.course import Course
 from .._model.field import Field, Time
 from .._model.linear import Linear
 from .free_flow import FreeFlow, free_flow
-from .scheme import Middle, Moved, Scheme, State
+from .scheme import Middle, Moved, Scheme, State, Times
 from .varying_flow import varying_flow
 
 # From (field, t, q, h²/24 M), the force of the middle kick and the shift h²/24 M f.
@@ -47,12 +47,12 @@ def step(
     state: State,
     c: Weights,
     field: Field,
-    times: Sequence[Time],
+    times: Times,
     W: Tensor,
     H: Tensor,
 ) -> Moved:
     middle, before = c.first_flow(state.q, state.p.addcmul(c.outer_kick, state.f), W[0], H[0])
-    force, shift = middle_force(field, times[0], middle, c.correction)
+    force, shift = middle_force(field, times[1 / 2], middle, c.correction)
     after = before.addcmul(c.inner_kick, force)
     q, p = (c.second_flow or c.first_flow)(middle, after, W[1], H[1])
     f = field(times[1], q)

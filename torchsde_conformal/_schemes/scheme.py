@@ -1,10 +1,13 @@
 """What a scheme is, and what it acts on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
+
+# By fraction of the step. They are `None` for a model that does not read the time.
+Times = Mapping[float, Any]
 
 # The values of `State.fault`, in rising order of gravity. Zero is none.
 INDEFINITE, UNCONVERGED, UNREACHABLE = 1, 2, 3

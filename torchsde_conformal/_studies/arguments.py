@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._arguments import integer, positive_number, rounding_of
-from .._run.timeline import count_steps
 from .._schemes import SCHEMES
-from .._torchsde.marching import method_names
+from .._steppers import method_names
+from .._timeline import count_steps
 
 
 def check_compile(compile: Any, method: str = "conformal4") -> None:

@@ -14,9 +14,12 @@ from .._model.bound import BoundModel
 from .._model.state import check_state
 from .._modes import solver_modes
 from .._noise.grid import GridBrownian
-from .._run.assembly import check_model
+from .._options import Options
+from .._run.run import Run
 from .._schemes import SCHEMES
-from .._torchsde.marching import March, march, noise_intervals
+from .._steppers import noise_intervals, stepper_for
+from .._steppers.langevin import check_model
+from .._timeline import Timeline
 from .shards import PathShard, Rows, couples_rows
 
 SAMPLED_PATHS = 13
@@ -30,7 +33,7 @@ class Subject:
         with torch.inference_mode(False):
             self.sde, self.y0, self.t1 = sde, y0.detach().clone(), t1
         self.model = bind(sde, self.y0, (0.0, t1), name=name)
-        self._marches: dict[Any, March] = {}
+        self._marches: dict[Any, Run] = {}
 
     def check(self, *, needs_jacobian: bool = False, rows: slice | None = None) -> None:
         """Refuse a model that no method could solve, or that has no Jacobian."""
@@ -75,26 +78,41 @@ class Subject:
         bm: torchsde.BaseBrownian,
         compile: bool = False,
         observer: Observer | None = None,
-    ) -> March:
-        """It is used again for other rows if they are alike, so give each `take` its `bm`."""
+    ) -> Run:
+        """It is used again for other rows if they are alike, so give each `solve` its `bm`."""
         y = self.y0[rows]
         key = len(y), method, h, count, compile, observer
         if key in self._marches:
             return self._marches[key]
-        model = self._bound(shard := PathShard(rows), method, compile)
-        settings: dict[str, Any] = {"compile": compile, "observer": observer}
-        steps = march(model, y, method=method, h=h, count=count, bm=bm, **settings)
+        model = self._bound(shard := PathShard(rows), method)
+        steps = run_of(model, y, method, h, count, bm, compile, observer)
         if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
             self._marches[key] = steps
         return steps
 
-    def _bound(self, shard: PathShard, method: str, compile: bool = False) -> BoundModel:
+    def _bound(self, shard: PathShard, method: str) -> BoundModel:
         is_ours = method in SCHEMES
         return bind(
             self.sde,
             self.y0,
             (0.0, self.t1),
             scalar_friction=is_ours and SCHEMES[method].needs_scalar_friction,
-            is_compiled=is_ours and compile,
             shard=shard,
         )
+
+
+def run_of(
+    model: BoundModel,
+    y0: Tensor,
+    method: str,
+    h: float,
+    count: int,
+    bm: torchsde.BaseBrownian,
+    compile: bool = False,
+    observer: Observer | None = None,
+) -> Run:
+    """Up to `count` steps of any method. Step `k` leads from time `k h` to `(k + 1) h`."""
+    options = Options(compile=compile)
+    with solver_modes(y0.device):
+        stepper = stepper_for(model, method, y0, Timeline.even(h, count), options)
+        return Run(stepper, y0, bm, options, observer)

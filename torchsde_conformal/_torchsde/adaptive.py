@@ -9,15 +9,13 @@ from torch import Tensor
 from .._arguments import finite_number, positive_number
 from .._compat import adaptive_stepping
 from .._modes import active_transforms
-from .._run.noise import Brownian
 from .._run.run import Run
-from .._run.timeline import Timeline
+from .._timeline import Timeline
 from .._warnings import StabilityWarning, warn
 
 
 def adaptive_timeline(
     run: Run,
-    brownian: Brownian,
     y0: Tensor,
     dt: float,
     *,
@@ -26,7 +24,7 @@ def adaptive_timeline(
     rtol: float,
     atol: float,
 ) -> Timeline:
-    """Steps that meet the tolerances on `brownian`, and land on the knots of the run's timeline."""
+    """Steps that meet the tolerances on the run's noise, and land on the knots of its timeline."""
     rtol, atol = finite_number("rtol", rtol), finite_number("atol", atol)
     if min(rtol, atol) < 0 or rtol == atol == 0:
         raise ValueError(
@@ -39,7 +37,7 @@ def adaptive_timeline(
         )
 
     def step(t0: float, t1: float, y: Tensor) -> Tensor:
-        run.reroute(brownian, Timeline([t0, t1], [1], t1 - t0))
+        run.use(run.stepper.retimed(Timeline([t0, t1], [1], t1 - t0)))  # type: ignore[attr-defined]
         return run.replay(y, 0, [1])[0]
 
     ts, dt_min = run.timeline.knots, positive_number("dt_min", dt_min)

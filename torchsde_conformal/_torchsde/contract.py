@@ -20,8 +20,8 @@ from .._compat import brownian_domain
 from .._model.bound import BoundModel
 from .._model.state import check_state
 from .._noise.grid import BrownianOnGrid
+from .._options import Options, parse_options
 from .._run.memory import check_output_fits
-from .._run.options import Options, parse_options
 from .._schemes.scheme import Scheme
 
 # Stands for `adjoint_params=None`, which torchsde replaces by `parameters()` before we see it.
@@ -66,7 +66,6 @@ def check_arguments(
         (times[0], times[-1]),
         time_dtype=time_dtype(ts, y0),
         scalar_friction=scheme.needs_scalar_friction,
-        is_compiled=parsed.compile,
         logqp=logqp,
         names=names,
         channels=None if bm is None else bm.shape[-1],

@@ -10,29 +10,23 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import positive_number, rounding_of
-from .._compat import BaseSDESolver, brownian_domain, outside_dynamo
+from .._compat import BaseSDESolver, outside_dynamo
 from .._model.bound import BoundModel
 from .._modes import is_transformed, solver_modes
 from .._noise.splitmix import draw_seed
 from .._run.adjoint import solve_with_checkpoints
 from .._run.gradient_watch import watch_gradients
-from .._run.limits import longest_safe_step
-from .._run.noise import Brownian
 from .._run.run import Run
-from .._run.timeline import Timeline, count_steps
 from .._schemes import SCHEMES
 from .._schemes.scheme import Scheme
+from .._steppers import stepper_for
+from .._steppers.limits import longest_safe_step
+from .._timeline import Timeline, count_steps
 from .adaptive import adaptive_timeline
 from .contract import EVERY_TENSOR, CheckedArguments
 
 
-class _Concrete(type(BaseSDESolver)):  # type: ignore[misc]
-    """torchsde's metaclass searches each new solver for abstract attributes, which is slow."""
-
-    __call__ = type.__call__
-
-
-class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
+class LangevinSolver(BaseSDESolver):
     scheme: ClassVar[Scheme]
     sde: CheckedArguments
     sde_type = "ito"
@@ -92,8 +86,8 @@ class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
             chosen = None if any(x is EVERY_TENSOR for x in adjoint) else adjoint
             ys = solve_with_checkpoints(run, y0, stops, chosen)
         # Steps that were chosen for a refuted model do not meet the tolerances.
-        is_stale = self.adaptive and run.model is not model
-        return self._outputs(run.model, y0, adjoint) if is_stale else ys
+        is_stale = self.adaptive and (revised := run.stepper.model) is not model  # type: ignore[attr-defined]
+        return self._outputs(revised, y0, adjoint) if is_stale else ys
 
     def _fixed_run(self, model: BoundModel, y0: Tensor) -> tuple[Run, list[int]]:
         """The run, and the step at each output time."""
@@ -114,10 +108,9 @@ class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
                 levy_area_approximation="space-time" if self.scheme.needs_area else "none",
             )
         run = self._run(model, y0, self._timeline(y0, min(self.dt, dt_max)), bm)
-        brownian = Brownian(bm, brownian_domain(bm))
         limits = {"dt_min": self.dt_min, "dt_max": dt_max, "rtol": self.rtol, "atol": self.atol}
-        timeline = adaptive_timeline(run, brownian, y0, self.dt, **limits)
-        run.reroute(brownian, timeline)
+        timeline = adaptive_timeline(run, y0, self.dt, **limits)
+        run.use(run.stepper.retimed(timeline))  # type: ignore[attr-defined]
         return run, [2 * bisect.bisect_left(timeline.knots, t) for t in ts]
 
     def _timeline(self, y0: Tensor, dt: float) -> Timeline:
@@ -126,8 +119,8 @@ class LangevinSolver(BaseSDESolver, metaclass=_Concrete):
         return Timeline(ts, counts, dt, torch.finfo(y0.dtype).eps, rounding)
 
     def _run(self, model: BoundModel, y0: Tensor, timeline: Timeline, bm: Any) -> Run:
-        brownian = None if bm is None else Brownian(bm, brownian_domain(bm))
-        return Run(model, self.scheme, y0, timeline, brownian, self.sde.options)
+        options = self.sde.options
+        return Run(stepper_for(model, self.scheme.name, y0, timeline, options), y0, bm, options)
 
 
 def _solver_for(scheme: Scheme) -> type[LangevinSolver]:

@@ -12,7 +12,7 @@ from .._model.bound import BoundModel
 from .._model.langevin import evaluate_afresh
 from .._model.sde import LangevinSDE
 from .._modes import solver_modes
-from .._run.assembly import check_model
+from .._steppers.langevin import check_model
 from .contract import parse_times, time_dtype
 
 

@@ -11,7 +11,7 @@ from ..._autograd import refuse_second_derivatives
 from ..._containers import mapped, tensors_of
 from ..._modes import solver_modes
 from ..._noise.increments import Cells
-from ..._schemes.scheme import State
+from ..._steppers.base import State
 from ..interface import Block, Observer
 from .step import TracedStep
 
@@ -45,7 +45,7 @@ class Compiled:
         self.observer: Observer | None = None  # unless it is inside the kernel
 
     def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
-        signature, inputs = self.step.signature, tensors_of((block.weights, block.times))
+        signature, inputs = self.step.signature, tensors_of(block.inputs)
         cells = block.noise if isinstance(block.noise, Cells) else None
         if cells is None:
             noise = tensors_of(block.noise)[: signature.noises]

@@ -11,8 +11,7 @@ from ..._autograd import partial_gradients
 from ..._containers import mapped, tensors_of
 from ..._noise.increments import Cells, Increments
 from ..._noise.scatter import scatter
-from ..._schemes import systems
-from ..._schemes.scheme import State
+from ..._steppers.base import Observed, State
 from ..interface import Block, Task, Unsupported
 from .trace import Trace, View
 
@@ -33,7 +32,7 @@ class Signature(NamedTuple):
     """Where the trace takes its inputs and leaves its results."""
 
     state: Views
-    inputs: Views  # the weights, then the times if there are any, then `W`, then `H` if needed
+    inputs: Views  # the stepper's, then `W`, then `H` if needed
     stepwise: tuple[bool, ...]  # which of those differ between steps
     noises: int  # how many are noise
     makes_noise: bool  # whether that comes as `Cells`
@@ -75,11 +74,11 @@ class TracedStep:
 
 
 def trace_step(task: Task) -> TracedStep:
-    if task.integrator.system is systems.Iterative:
-        raise Unsupported("conjugate gradients have no fixed number of iterations")
+    if task.stepper.uncompilable is not None:
+        raise Unsupported(task.stepper.uncompilable)
     block = task.step_at(0.0)
     is_tracked = torch.is_grad_enabled() and any(
-        x.requires_grad for x in tensors_of((task.state, block.weights, block.noise))
+        x.requires_grad for x in tensors_of((task.state, block.inputs, block.noise))
     )
     return _trace(task, block, is_tracked) or _trace(task, block, True)  # type: ignore[return-value]
 
@@ -92,19 +91,14 @@ def generic_state(state: State, seed: int, is_tracked: bool) -> State:
         moved = x.detach().addcmul(size + (size == 0), scatter(x, seed), value=1e-3)
         return moved.contiguous().requires_grad_(is_tracked)
 
-    def copied(x: Tensor, is_tracked: bool = is_tracked) -> Tensor:
-        return x.detach().clone(memory_format=torch.contiguous_format).requires_grad_(is_tracked)
-
-    fault, evidence = mapped(lambda x: copied(x, False), (state.fault, state.evidence))
-    others = mapped(copied, differentiable_part(state)._replace(q=None, p=None))  # type: ignore[arg-type]
-    return others._replace(q=moved(state.q), p=moved(state.p), fault=fault, evidence=evidence)
+    return mapped(moved, state)
 
 
 def with_own_leaves(block: Block, is_tracked: bool) -> Block:
     def leaf(x: Tensor) -> Tensor:
         return x.detach().requires_grad_(is_tracked and x.requires_grad)
 
-    return block._replace(weights=mapped(leaf, block.weights), noise=mapped(leaf, block.noise))
+    return block._replace(inputs=mapped(leaf, block.inputs), noise=mapped(leaf, block.noise))
 
 
 def mixture(x: Tensor, seed: int) -> Tensor:
@@ -112,33 +106,29 @@ def mixture(x: Tensor, seed: int) -> Tensor:
     return scatter(x, seed).add_(1)
 
 
-def differentiable_part(state: State) -> State:
-    return state._replace(fault=None, evidence=None)
-
-
 def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
     """`None` if the step needs a gradient after all."""
-    integrator, scheme, trace = task.integrator, task.integrator.scheme, Trace()
+    stepper, trace = task.stepper, Trace()
+    observed = stepper if task.observer is None else Observed(stepper, task.observer.at)
 
     def leaf(x: Tensor) -> Tensor:
         copy = x.detach().clone(memory_format=torch.contiguous_format)
         return copy.requires_grad_(is_tracked and x.requires_grad)
 
     state = generic_state(task.state, 0, is_tracked)
-    weights, times = mapped(lambda x: leaf(x[0]), (block.weights, block.times))
-    noise = mapped(leaf, block.noise.realise(scheme.noise_intervals, scheme.needs_area))
-    inputs = tensors_of((weights, times, noise))
+    given = mapped(lambda x: leaf(x[0]), block.inputs)
+    noise = mapped(leaf, block.noise.realise(stepper.noise.intervals, stepper.noise.needs_area))
+    inputs = tensors_of((given, noise))
     declared = [tuple(map(trace.declare, group)) for group in (tensors_of(state), inputs)]
     with trace.recording():
-        end = integrator.step(state, weights, times, *noise)
-        output = integrator.output(end)
-        output = output if task.observer is None else task.observer.at(output)
+        end = stepper.step(state, given, *noise)
+        output = observed.output(end)
     if output.requires_grad and not is_tracked:
         return None
 
     results, forward_calls, backward = tensors_of(end), len(trace.calls), None
     trained = [x for x in trace.captured if x.requires_grad and is_tracked]
-    outcome = Outcome([*tensors_of(differentiable_part(end)), output], [])
+    outcome = Outcome([*results, output], [])
     if is_tracked:
         cotangents = [mixture(x, seed) for seed, x in enumerate(outcome.values)]
         *smooth, of_output = map(trace.declare, cotangents)
@@ -148,8 +138,10 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
             outcome.gradients.extend(partial_gradients(outcome.values, cotangents, wanted))
         pairs = zip(wanted, outcome.gradients, strict=True)
         views = {x: gradient if gradient is None else trace.view(gradient) for x, gradient in pairs}
-        supply = iter(smooth)
-        of_state = tuple(next(supply) if x.requires_grad else None for x in groups[0])
+        of_state = tuple(
+            view if x.requires_grad or views.get(before) else None
+            for before, x, view in zip(groups[0], results, smooth, strict=True)
+        )
         gradients: Any = (tuple(views.get(x) for x in group) for group in groups)
         backward = Backward(of_state, of_output, *gradients)
 
@@ -165,4 +157,4 @@ def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
         backward=backward,
     )
     example = Example(state, block, noise, outcome)
-    return TracedStep(trace, signature, trained, state.q.device, integrator.output, example)
+    return TracedStep(trace, signature, trained, output.device, stepper.output, example)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._autograd import partial_gradients
 from ..._containers import tensors_of
-from ..._schemes.scheme import State
+from ..._steppers.base import State
 from ..eager import Eager
 from ..interface import Backend, Block, Task, Unsupported
 from .backend import Compiled
-from .step import Outcome, differentiable_part, generic_state, mixture, with_own_leaves
+from .step import Outcome, generic_state, mixture, with_own_leaves
 
 _LATER = 0.618
 
@@ -36,7 +36,7 @@ def verify(backend: Compiled, task: Task) -> None:
     hold_against(state, with_own_leaves(block, is_tracked), traced)
     state = generic_state(state, 1, is_tracked)
     block = with_own_leaves(task.step_at(_LATER), is_tracked)
-    eager = Eager(task.integrator, len(state.q), task.observer)
+    eager = Eager(task.stepper, tensors_of(state)[0], task.observer)
     # Both steps have the same noise, and making it again would cost half a step.
     realised = block._replace(noise=noise) if step.signature.makes_noise else block
     hold_against(state, block, _outcome(eager, state, realised, step.trained))
@@ -44,8 +44,8 @@ def verify(backend: Compiled, task: Task) -> None:
 
 def _outcome(backend: Backend, state: State, block: Block, trained: list[Tensor]) -> Outcome:
     end, outputs = backend.advance(state, block)
-    values = [*tensors_of(differentiable_part(end)), outputs[0]]
-    leaves = tensors_of((state, block.weights, block.noise, *trained))
+    values = [*tensors_of(end), outputs[0]]
+    leaves = tensors_of((state, block.inputs, block.noise, *trained))
     if not (wanted := [x for x in leaves if x.requires_grad]):
         return Outcome(values, [])
     cotangents = [mixture(x, seed) for seed, x in enumerate(values)]

@@ -1,7 +1,7 @@
 """A Python loop over the steps."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..._containers import mapped, tensors_of
 from ..._noise.increments import BLOCK_ELEMENTS
-from ..._schemes.integrator import Integrator, Weights
-from ..._schemes.scheme import State
+from ..._steppers.base import Inputs, State, Stepper
 from ..interface import Block, Observer
 
 _LONGEST_BLOCK = 32
@@ -19,47 +18,32 @@ _LONGEST_BLOCK = 32
 class Eager:
     name = "eager"
 
-    def __init__(self, integrator: Integrator, batch: int, observer: Observer | None) -> None:
-        self.integrator, self.observer, model = integrator, observer, integrator.model
-        width = max(model.layout.dimension, len(model.channels.used or range(model.channels.count)))
-        elements = max(1, batch * width * integrator.scheme.noise_intervals)
+    def __init__(self, stepper: Stepper, y: Tensor, observer: Observer | None) -> None:
+        self.stepper, self.observer, (channels, intervals, _) = stepper, observer, stepper.noise
+        width = max(y.shape[1] // 2, len(channels.used or range(channels.count)))
+        elements = max(1, len(y) * width * intervals)
         self.length = min(max(1, BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 
     def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
-        integrator, parts = self.integrator, self.integrator.scheme.noise_intervals
-        W, H = block.noise.realise(block.count * parts, integrator.scheme.needs_area)
-        inputs: Iterator[Any] = zip(
-            range(1, block.count + 1),
-            weights_by_step(block.weights),
-            itertools.repeat(None) if block.times is None else block.times.unbind(),
-            _in_groups(W, parts),
-            itertools.repeat(None) if H is None else _in_groups(H, parts),
-            strict=False,
-        )
+        stepper, (_, parts, needs_area) = self.stepper, self.stepper.noise
+        W, H = block.noise.realise(block.count * parts, needs_area)
+        areas = itertools.repeat(None) if H is None else H.split(parts)
+        steps = zip(_by_step(block.inputs), W.split(parts), areas, strict=False)
         keep, kept = set(block.keep.tolist()), []
-        for number, *arguments in inputs:
-            state = integrator.step(state, *arguments)
+        for number, arguments in enumerate(steps, start=1):
+            state = stepper.step(state, *arguments)
             if number in keep:
-                kept.append(integrator.output(state))
+                kept.append(stepper.output(state))
         if not kept:
-            return state, state.q[:0]
-        outputs = torch.stack(kept) if len(kept) > 1 else kept[0][None]
+            return state, W[:0]
+        outputs = torch.stack(kept)
         return state, outputs if self.observer is None else self.observer(outputs)
 
 
-def _in_groups(noise: Tensor, parts: int) -> tuple[Tensor, ...]:
-    return (
-        (noise,)
-        if noise.shape[0] == parts
-        else noise.reshape(len(noise) // parts, parts, *noise.shape[1:]).unbind()
-    )
-
-
-def weights_by_step(weights: Weights) -> Iterator[Weights]:
-    if weights.of_every_step is not None:
-        yield from itertools.repeat(weights.of_every_step)
-    # One unbind has a far cheaper backward pass than an index for each step.
-    supply = {x: itertools.cycle(x.unbind()) for x in tensors_of(weights)}
-    while True:
-        current = {x: next(values) for x, values in supply.items()}
-        yield mapped(current.__getitem__, weights)
+def _by_step(inputs: Inputs) -> Iterable[Any]:
+    if all(len(x) == 1 for x in tensors_of(inputs)):
+        return itertools.repeat(mapped(lambda x: x[0], inputs))
+    if isinstance(inputs, Tensor):
+        return inputs.unbind()  # whose backward pass is far cheaper than that of an index a step
+    parts = zip(*map(_by_step, inputs), strict=False)
+    return (tuple.__new__(type(inputs), each) for each in parts)

@@ -49,19 +49,19 @@ def solve_with_checkpoints(
 ) -> Tensor:
     """`chosen` limits which tensors get a gradient, beside `y0`."""
     boundaries = [*range(0, stops[-1], math.ceil(math.sqrt(stops[-1]))), stops[-1]]
-    kept, y, model = sorted({*stops, *boundaries}), y0.detach(), run.model
+    kept, y, stepper = sorted({*stops, *boundaries}), y0.detach(), run.stepper
     with retain_saved_tensors(saved=False), torch.no_grad():
         first_step, later = _record_if_replayable(run, y), Recording()
         # A function that branches on values may reach more tensors later.
         with intercepted(later.trained_only if first_step.reads_values else None):
             states = run.solve(y, 0, kept)[0]
-        if run.model is not model:
+        if run.stepper is not stepper:
             first_step = _record(run, y)
 
     def after(steps: list[int]) -> Tensor:
         return states if steps == kept else states[[bisect.bisect_left(kept, x) for x in steps]]
 
-    given = tensors_of(tuple(run.model.coefficients.given.values()))
+    given = tensors_of(tuple(run.stepper.model.coefficients.given.values()))  # type: ignore[attr-defined]
     held = [x for x in dict.fromkeys([*given, *first_step.held, *later.held]) if x.requires_grad]
     targets = held
     if chosen is not None:

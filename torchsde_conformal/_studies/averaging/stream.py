@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._torchsde.marching import March
+from ..._run.run import Run
 from ..._warnings import StabilityWarning, collected_stability_warnings, warn
 from ..exchange import shared_failures
 from ..interrupts import deferred_interrupts
@@ -30,7 +30,7 @@ class Stream:
     """One worker's part of the run. All workers take each turn together."""
 
     team: Team
-    march: March
+    march: Run
     device: torch.device
     method: str
     sampling: Sampling
@@ -91,7 +91,7 @@ class Stream:
         if len(chunk) not in kept:
             stops = np.append(stops, chunk.stop)
         with collected_stability_warnings() as cautions:
-            outputs, y, carried = self.march.take(progress.y, chunk.start, stops, progress.carried)
+            outputs, y, carried = self.march.solve(progress.y, chunk.start, stops, progress.carried)
         digest = progress.digest(outputs[: len(kept)].numpy()) if kept else None
         own = _Turn(
             totals=np.zeros(0) if digest is None else digest.totals,

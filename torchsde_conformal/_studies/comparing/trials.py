@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._model.calls import intercepted
+from ..._run.run import Run
 from ..._schemes import SCHEMES
-from ..._torchsde.marching import March
 from ..._warnings import collected_stability_warnings
 from ..subject import Subject
 from ..tabulated import TabulatedBrownian
@@ -26,20 +26,20 @@ class Trial:
 
     method: str
     y: Tensor
-    march: March | None = None
+    march: Run | None = None
     carried: tuple[Tensor, ...] = ()
     seconds: float = 0.0
     failure: str = ""
     caution: str = ""
 
-    def advance(self, assemble: Callable[..., March], steps: range, bm: TabulatedBrownian) -> None:
+    def advance(self, assemble: Callable[..., Run], steps: range, bm: TabulatedBrownian) -> None:
         if self.failure:
             return
         with collected_stability_warnings() as cautions:
             try:
                 self.march = self.march or assemble(self.method, bm)
                 started = _clock(self.y)
-                _, y, self.carried = self.march.take(
+                _, y, self.carried = self.march.solve(
                     self.y, steps.start, [steps.stop], self.carried, bm
                 )
             except _REFUSALS as error:
@@ -65,7 +65,7 @@ def run_together(
 ) -> list[Trial]:
     """Take `count` steps of each method. Their noise is made once, and is not timed."""
 
-    def assemble(method: str, bm: TabulatedBrownian) -> March:
+    def assemble(method: str, bm: TabulatedBrownian) -> Run:
         is_compiled = compile and method in SCHEMES
         return subject.march(rows, method, path.t1 / count, count, bm, is_compiled)
 
@@ -95,7 +95,7 @@ def forces_per_step(subject: Subject, rows: slice, method: str, h: float) -> flo
             for count in (1, 1, 2):  # the first may have to learn more about the model
                 calls.append(0)
                 with intercepted(counted):
-                    y = march.take(subject.y0[rows], 0, [count], bm=bm).y
+                    y = march.solve(subject.y0[rows], 0, [count], bm=bm).y
     except _REFUSALS:
         return torch.nan
     return calls[2] - calls[1] if y.isfinite().all() else torch.nan

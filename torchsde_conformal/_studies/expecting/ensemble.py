@@ -7,8 +7,8 @@ from functools import cached_property
 import torchsde
 from torch import Tensor
 
-from ..._run.limits import StepTooLong
-from ..._torchsde.marching import noise_intervals
+from ..._steppers import noise_intervals
+from ..._steppers.limits import StepTooLong
 from ..._warnings import collected_stability_warnings
 from ..observables import Observable, Observer
 from ..subject import Subject
@@ -42,7 +42,7 @@ class Ensemble:
         """One tiny step, whose errors cannot be due to its size."""
         with collected_stability_warnings():
             march = self.subject.march(rows, self.method, self.t1 / MOST_STEPS, MOST_STEPS, bm)
-            march.take(self.y0[rows], 0, [1], bm=bm)
+            march.solve(self.y0[rows], 0, [1], bm=bm)
         self.observe(self.y0[rows])
 
     def advance(
@@ -61,7 +61,7 @@ class Ensemble:
                 march = self.subject.march(rows, self.method, self.t1 / steps, steps, bm, compile)
                 while done < span.stop and not cautions:
                     stop = min(done + max(march.length, _FEWEST_STEPS_AT_ONCE), span.stop)
-                    _, y, carried = march.take(y, done, [stop], carried, bm)  # type: ignore[assignment]
+                    _, y, carried = march.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
                     if not (cautions or y.isfinite().all()):
                         cautions.append("some paths stopped being finite.")
                     self.report_steps(stop - done)

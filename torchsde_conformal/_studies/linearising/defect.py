@@ -49,7 +49,7 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     march = subject.march(every_path, method, h, 1, bm)
 
     columns = [*layout.positions, *layout.momenta]
-    D = linearise(lambda start: march.take(start, 0, [1]).y, y)[1][:, columns][:, :, columns]
+    D = linearise(lambda start: march.solve(start, 0, [1]).y, y)[1][:, columns][:, :, columns]
     J = torch.kron(y.new_tensor([[0, 1], [-1, 0]]), torch.eye(layout.dimension).to(y))
     decay = converted(torch.exp(-h * friction.scale[0]), y)
     return (D.mT @ J @ D - decay[:, :, None] * J).abs().amax((1, 2))

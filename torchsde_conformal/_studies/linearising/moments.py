@@ -15,11 +15,10 @@ from ..._model.layout import Layout
 from ..._model.linear import Linear
 from ..._modes import solver_modes
 from ..._schemes.gaussian import linear_flow
-from ..._torchsde.marching import march
 from ..._warnings import StabilityWarning, warn
 from ..arguments import check_method, steps_until
 from ..spread import on_host
-from ..subject import Subject
+from ..subject import Subject, run_of
 from ..tabulated import TabulatedBrownian
 from .jacobian import linearise
 from .quadratic import AffineGradient, affine_gradient
@@ -146,21 +145,21 @@ def _probed_step(
     batch, channels = len(y0), model.channels.count
     zeros = y0.new_zeros(2, batch, channels)
     silence = TabulatedBrownian(zeros, zeros, h)
-    steps = march(model, y0, method=method, h=h, count=1, bm=silence)
+    steps = run_of(model, y0, method=method, h=h, count=1, bm=silence)
 
     def extended(y: Tensor, carried: tuple[Tensor, ...]) -> Tensor:
         return torch.cat([x.flatten(1) for x in (y, *carried)], dim=1)
 
     origin = torch.zeros_like(y0)
-    parts = origin, *steps.carried_at_start(origin)
+    parts = origin, *steps.stepper.extra(steps.stepper.init(origin, 0))
 
     def step(x: Tensor) -> Tensor:
         *flat, normals = x.split([*(part[0].numel() for part in parts), 4 * channels], dim=1)
         y, *carried = (piece.reshape(part.shape) for piece, part in zip(flat, parts, strict=True))
         W, H = math.sqrt(h / 2) * normals.reshape(batch, 2, 2, channels).movedim(0, 2)
         bm = TabulatedBrownian(W, h / 2 * (H / math.sqrt(12) + W / 2), h)
-        after = steps.take(y, 0, [1], tuple(carried), bm)
-        return extended(after.y, after.carried)
+        after = steps.solve(y, 0, [1], tuple(carried), bm)
+        return extended(after.y, after.extra)
 
     base = extended(origin, parts[1:])
     value, jacobian = map(on_host, linearise(step, pad(base, (0, 4 * channels))))
@@ -168,5 +167,5 @@ def _probed_step(
     constant = value[:, :, None] - flow @ on_host(base)[:, :, None]
     flow = pad(torch.cat([flow, constant], dim=2), (0, 0, 0, 1))
     flow[:, -1, -1] = 1
-    start = extended(y0, steps.carried_at_start(y0))
+    start = extended(y0, steps.stepper.extra(steps.stepper.init(y0, 0)))
     return start, _Transition(flow, pad(noise @ noise.mT, (0, 1, 0, 1)))

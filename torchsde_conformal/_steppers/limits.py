@@ -8,10 +8,9 @@ import torch
 from .._model.bound import BoundModel
 from .._model.course import Course
 from .._modes import largest
-from .._schemes.integrator import Integrator
 from .._schemes.scheme import Scheme, State
+from .._timeline import Timeline
 from .._warnings import StabilityWarning, warn
-from .timeline import Timeline
 
 # Rounding a decay factor this near to 1 changes the friction by about a percent.
 _FAINTEST_DAMPING = 25
@@ -76,19 +75,19 @@ def longest_safe_step(scheme: Scheme, model: BoundModel, t0: float, t1: float) -
 
 
 def rounding_losses(
-    integrator: Integrator, timeline: Timeline, steps: range, first: State, last: State
+    model: BoundModel, timeline: Timeline, steps: range, first: State, last: State
 ) -> list[str]:
     """The terms that single precision has eaten during `steps`."""
     if first.q.dtype != torch.float32 or len(steps) < _MANY_STEPS:
         return []
-    return _losses(integrator, timeline, steps, first, last)
+    return _losses(model, timeline, steps, first, last)
 
 
 @torch.no_grad()
 def _losses(
-    integrator: Integrator, timeline: Timeline, steps: range, first: State, last: State
+    model: BoundModel, timeline: Timeline, steps: range, first: State, last: State
 ) -> list[str]:
-    model, eps = integrator.model, torch.finfo(torch.float32).eps
+    eps = torch.finfo(torch.float32).eps
     start, end = timeline.time_at([steps.start, steps.stop]).tolist()  # type: ignore[arg-type]
     h, losses = (end - start) / len(steps), []
     equation = model.equation_like((start + end) / 2, first.q)

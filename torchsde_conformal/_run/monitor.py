@@ -1,0 +1,75 @@
+"""Watching a run for paths that stop being finite."""
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from .._modes import count_true, is_transformed
+from .._steppers.base import State, Stepper
+
+# A check makes the device synchronise. What goes wrong stays in the state, so rare checks miss
+# nothing.
+_STEPS_BETWEEN_CHECKS = 512
+
+
+class Restart(Exception):
+    """The run must start again with a better stepper."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper = stepper
+
+
+class Monitor:
+    def __init__(
+        self,
+        stepper: Stepper,
+        steps: range,
+        start: State,
+        replay: Callable[[State, int, int], State] | None,
+    ) -> None:
+        """`replay` goes from a state and its step to a later step, to find when a path was lost."""
+        self.stepper, self.steps, self.start, self.replay = stepper, steps, start, replay
+        self.checked, self.last_finite = steps.start, (steps.start, start)
+        self.first_loss: str | None = None
+
+    def watch(self, done: int, state: State) -> None:
+        if done - self.checked < _STEPS_BETWEEN_CHECKS and done != self.steps.stop:
+            return
+        self.checked = done
+        if (better := self.stepper.revised(state)) is not None:
+            raise Restart(better)
+        if self.stepper.reports_lost_paths and self.first_loss is None:
+            if self._lost_paths(state):
+                self.first_loss = self._time_of_loss(done)
+            else:
+                self.last_finite = done, state
+
+    def report(self, end: State) -> None:
+        lost = None
+        if self.first_loss is not None:
+            share = f"{self._lost_paths(end)} of {len(self.stepper.output(end))} paths"
+            lost = f"{share} stopped being finite, the first {self.first_loss}"
+        self.stepper.report(self.start, end, self.steps, lost)
+
+    @torch.no_grad()
+    def _time_of_loss(self, bad: int) -> str:
+        (good, state), replay, timeline = self.last_finite, self.replay, self.stepper.timeline
+        if replay is None or is_transformed():
+            return f"before t={timeline.time_at(bad):.6g}"
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            reached = replay(state, good, middle)
+            if self._lost_paths(reached):
+                bad = middle
+            else:
+                good, state = middle, reached
+                if (better := self.stepper.revised(state)) is not None:
+                    raise Restart(better)
+        return f"at t={timeline.time_at(bad):.6g}"
+
+    def _lost_paths(self, state: State) -> int:
+        y = self.stepper.output(state).detach()
+        if not is_transformed() and math.isfinite(y.sum().item()):
+            return 0
+        return count_true(~y.isfinite().all(dim=1))

@@ -1,0 +1,31 @@
+"""Steppers: a method applied to a model on a timeline, as the time loop sees it."""
+
+from torch import Tensor
+
+from .. import _compat
+from .._model.bound import BoundModel
+from .._options import Options
+from .._schemes import SCHEMES
+from .._timeline import Timeline
+from .base import Stepper
+from .langevin import LangevinStepper
+from .torchsde import stepper_of_model
+
+
+def method_names() -> list[str]:
+    theirs = set(_compat.settings.METHODS.all()) - {*SCHEMES, "adjoint_reversible_heun"}
+    return [*SCHEMES, *sorted(theirs)]
+
+
+def noise_intervals(method: str) -> int:
+    """Into how many equal parts a step divides its noise."""
+    return SCHEMES[method].noise_intervals if method in SCHEMES else 1
+
+
+def stepper_for(
+    model: BoundModel, method: str, y0: Tensor, timeline: Timeline, options: Options
+) -> Stepper:
+    """Build and check the stepper of any method, ours or torchsde's."""
+    if method in SCHEMES:
+        return LangevinStepper(model, SCHEMES[method], y0, timeline, options)
+    return stepper_of_model(model, method, y0, timeline)

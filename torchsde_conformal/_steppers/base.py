@@ -1,0 +1,99 @@
+"""The interface between a method and the time loop."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._model.bound import Channels
+from .._timeline import Timeline
+
+# Nested tuples whose tensors are contiguous, `(batch, k)`, and of the dtype of the solution.
+State = Any
+# Nested tuples of tensors that all paths may read, such as a step's times and weights.
+Inputs = Any
+
+
+class NoiseSpec(NamedTuple):
+    """What a step reads of the Brownian motion."""
+
+    channels: Channels
+    intervals: int = 1  # the equal parts of a step that each have their own increment
+    needs_area: bool = False
+
+
+class Stepper(abc.ABC):
+    """A one-step method on a timeline. Only the stepper knows what its state holds.
+
+    `step` and `output` are pure and do not branch on values, so that a back end can trace them.
+    """
+
+    name: str
+    source: Any  # the user's model
+    timeline: Timeline
+    noise: NoiseSpec
+    reports_lost_paths = False
+    uncompilable: str | None = None  # why no kernel can take these steps
+
+    @abc.abstractmethod
+    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
+        """The state at `y`, after `first` steps."""
+
+    @abc.abstractmethod
+    def inputs(self, first: int, last: int) -> tuple[int, Inputs]:
+        """A number of steps from `first` on, not beyond `last`, and their inputs.
+
+        Each tensor's first axis runs along those steps, or has length 1 if they share it.
+        """
+
+    @abc.abstractmethod
+    def step(self, state: State, inputs: Inputs, W: Tensor, H: Tensor | None) -> State:
+        """The increments `W` and Lévy areas `H` are `(noise.intervals, batch, channels)`."""
+
+    @abc.abstractmethod
+    def output(self, state: State) -> Tensor:
+        """The solution, `(batch, width)`."""
+
+    def extra(self, state: State) -> tuple[Tensor, ...]:
+        """What `init` needs beside the output to go on from `state`."""
+        return ()
+
+    def revised(self, state: State) -> "Stepper | None":
+        """A better stepper, if `state` shows that the run should start again with one."""
+        return None
+
+    def report(self, start: State, end: State, steps: range, lost: str | None) -> None:  # noqa: B027
+        """Warn of what went wrong during `steps`. `lost` describes the paths that diverged."""
+
+
+class Wrapper(Stepper):
+    """A stepper that passes everything on to `inner`, for a subclass to change a part."""
+
+    def __init__(self, inner: Stepper) -> None:
+        self.inner, self.name, self.source = inner, inner.name, inner.source
+        self.timeline, self.noise = inner.timeline, inner.noise
+        self.uncompilable = inner.uncompilable
+
+    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
+        return self.inner.init(y, first, extra)
+
+    def inputs(self, first: int, last: int) -> tuple[int, Inputs]:
+        return self.inner.inputs(first, last)
+
+    def step(self, state: State, inputs: Inputs, W: Tensor, H: Tensor | None) -> State:
+        return self.inner.step(state, inputs, W, H)
+
+    def output(self, state: State) -> Tensor:
+        return self.inner.output(state)
+
+
+class Observed(Wrapper):
+    """Outputs a function of the solution."""
+
+    def __init__(self, inner: Stepper, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(inner)
+        self.function = function
+
+    def output(self, state: State) -> Tensor:
+        return self.function(self.inner.output(state))

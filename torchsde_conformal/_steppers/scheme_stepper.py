@@ -1,0 +1,186 @@
+"""What the steppers of our schemes share: the times and weights of their steps, and warnings."""
+
+import abc
+import copy
+from collections import defaultdict
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._containers import LRUCache, mapped, tensors_of
+from .._model.bound import UNREACHABLE_CONTROL, BoundModel
+from .._model.coefficients import EXACT, converted
+from .._model.course import Course, durations
+from .._modes import count_true
+from .._options import Options
+from .._schemes import systems
+from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, Scheme, Times
+from .._timeline import Span, Timeline
+from .._warnings import StabilityWarning, warn
+from .base import NoiseSpec, Stepper
+from .limits import DampingGuard, rounding_losses
+
+Self = TypeVar("Self", bound="SchemeStepper")
+
+# These bound the memory of the weights and the times that are computed at once.
+_WINDOW_ELEMENTS, _LONGEST_WINDOW, _LONGEST_TIMED_WINDOW = 2**17, 2**14, 2**16
+# From this many equal steps on, their one set of weights is cheaper than a set for each.
+_SHARED_FROM = 256
+
+# Many users take a few steps a call, and the weights would cost more than those.
+_constant_weights: LRUCache[Any] = LRUCache(64)
+
+
+class StepInputs(NamedTuple):
+    weights: Any
+    times: Tensor | None  # one for each of the stepper's `nodes`
+
+
+class SchemeStepper(Stepper):
+    """Its state has the positions `q`, the momenta `p`, and each path's worst `fault`."""
+
+    reports_lost_paths = True
+    nodes: tuple[float, ...] = ()  # the fractions of a step whose times it needs
+
+    def __init__(
+        self, model: BoundModel, scheme: Scheme, y0: Tensor, timeline: Timeline, options: Options
+    ) -> None:
+        self.model, self.scheme, self.timeline, self.options = model, scheme, timeline, options
+        self.name, self.source, self.y0 = scheme.name, model.source, y0.detach()
+        self.noise = NoiseSpec(model.channels, scheme.noise_intervals, scheme.needs_area)
+        self.system = None
+        if scheme.is_implicit:
+            with torch.no_grad():
+                M, d = model.coefficients.at(timeline.knots[0]).inverse_mass, model.layout.dimension
+            self.system = systems.choose(
+                M, d, model.promise, options.linear_solver, options.compile
+            )
+        if self.system is systems.Iterative:
+            self.uncompilable = "conjugate gradients have no fixed number of iterations"
+        self._guard = DampingGuard(scheme)
+        if scheme.damping_limits is not None and not model.coefficients.schedules:
+            self._guard.check(self._course(Span(0, 1, np.array([timeline.longest_step]))))
+
+    @property
+    @abc.abstractmethod
+    def form(self) -> Any:
+        """All that `weights` depends on, beside the scheme, the coefficients and the step."""
+
+    @abc.abstractmethod
+    def weights(self, course: Course) -> Any:
+        """In float64, for many steps at once."""
+
+    def scheme_weights(self, course: Course) -> Any:
+        if self.system is None:
+            return self.scheme.weights(course)
+
+        def hessian() -> Tensor:
+            model = self.model
+            t, q = model.time_like.new_tensor(course.time_at(0.0)[0]), model.layout.q_of(self.y0)
+            return converted(systems.hessian_of(model.field.near(t, q.clone())), EXACT)
+
+        return self.scheme.weights(course, partial(self.system.of, hessian=hessian))
+
+    def retimed(self: Self, timeline: Timeline) -> Self:
+        """The same stepper on other steps. Nothing is checked again."""
+        other = copy.copy(self)
+        other.timeline = timeline
+        return other
+
+    def inputs(self, first: int, last: int) -> tuple[int, StepInputs]:
+        last = min(last, first + _LONGEST_TIMED_WINDOW) if self.nodes else last
+        count = min(self.timeline.equal_steps_from(first), last - first)
+        if self.model.coefficients.schedules or count < min(_SHARED_FROM, last - first):
+            count = min(self._longest_window(), last - first)
+        steps = np.arange(first, first + count) if self.nodes else None
+        times = None if steps is None else self.time(steps[:, None], np.array(self.nodes))
+        return count, StepInputs(self._weights_of(self.timeline.span(first, count)), times)
+
+    def time(self, steps: Any, fraction: Any = 0.0) -> Tensor:
+        """For the user's functions, at a fraction of each of those steps."""
+        return self.model.time_like.new_tensor(self.timeline.time_at(steps + fraction))
+
+    def by_node(self, times: Tensor | None) -> Times:
+        if times is None:
+            return defaultdict(lambda: None)
+        return dict(zip(self.nodes, times.unbind(), strict=True))
+
+    def revised(self, state: Any) -> Stepper | None:
+        if self.model.control is not None and count_true(state.fault == UNREACHABLE):
+            raise ValueError(UNREACHABLE_CONTROL)
+        return None
+
+    def report(self, start: Any, end: Any, steps: range, lost: str | None) -> None:
+        paths, problems = len(end.q), []
+        if lost is not None:
+            problems.append(
+                f"{lost}; the other paths' values are unaffected, but the gradient of anything "
+                "that the paths share will be NaN, even if the loss leaves those out"
+            )
+        if self.scheme.is_implicit and count_true(end.fault != 0):
+            if count := count_true(end.fault == UNCONVERGED):
+                problems.append(f"the implicit solve did not converge for {count} of {paths} paths")
+            if count := count_true(end.fault == INDEFINITE):
+                problems.append(
+                    f"the implicit system stopped being positive definite for {count} of {paths} "
+                    "paths, where the potential is too concave for this step"
+                )
+        if problems:
+            other = ', or method="conformal4"' if self.scheme.is_implicit else ""
+            warn(
+                f"{self.name}: {'; '.join(problems)}. Try a `dt` below "
+                f"{self.timeline.longest_step:.3g}{other}, and check that the force is finite "
+                "wherever the paths go.",
+                StabilityWarning,
+            )
+        elif losses := rounding_losses(self.model, self.timeline, steps, start, end):
+            warn(
+                f"{self.name}: rounding in float32 distorts {', and '.join(losses)}. Use "
+                "float64, or a longer `dt`.",
+                StabilityWarning,
+            )
+
+    def _weights_of(self, span: Span) -> Any:
+        """Rounded once, to the dtype of the state."""
+        coefficients = self.model.coefficients
+        if coefficients.schedules:
+            self._guard.check(course := self._course(span))
+            return converted(self.weights(course), self.y0)
+
+        def constant(sizes: np.ndarray) -> Any:
+            return converted(self.weights(self._course(Span(0, 1, sizes))), self.y0)
+
+        if len(span.h) > 1:
+            sizes, inverse = np.unique(span.h, return_inverse=True)
+            index = torch.from_numpy(inverse)
+            return mapped(lambda x: x if len(x) == 1 else x[index], constant(sizes))
+        if coefficients.fingerprint is None or self.system is systems.Inverted:
+            return constant(span.h)
+        method: Any = self.name, self.system, self.form
+        key = method, coefficients.fingerprint, span.h.item(), self.y0.dtype, self.y0.device
+        return _constant_weights.get(key, lambda: constant(span.h))
+
+    def _course(self, span: Span) -> Course:
+        steps = np.arange(span.first, span.first + span.count)
+        return Course(
+            self.model.coefficients,
+            lambda fraction: self.timeline.time_at(steps + fraction),
+            durations(span.h),
+        )
+
+    @torch.no_grad()
+    def _longest_window(self) -> int:
+        coefficients = self.model.coefficients
+        *parts, d = equation = coefficients.at(self.timeline.knots[0])
+        paths = max(len(x) for x in tensors_of(equation))
+        if self.system is systems.Inverted:
+            size = len(self.y0) * d**2
+        elif any(part.matrix is not None for part in parts):
+            size = paths * 4 * d * max(d, equation.channels)
+        else:
+            size = paths * max(part.scale.shape[1] for part in parts)
+        size = max(size, 1, *(x.working_size for x in coefficients.schedules.values()))
+        return min(max(1, _WINDOW_ELEMENTS // size), _LONGEST_WINDOW)
