@@ -15,7 +15,16 @@ TREES = {x.relative_to(ROOT): ast.parse(x.read_text()) for x in sorted(ROOT.rglo
 # A part imports only those before it. Any other top-level module is a helper, and comes first.
 PARTS = [
     *("_noise", "_model", "_checks", "_schemes", "_recognition", "_binding", "_steppers"),
-    *("_backends", "_run", "_torchsde", "_studies", "_explaining", "derive", "__init__"),
+    *(
+        "_backends",
+        "_run",
+        "_torchsde",
+        "_studies",
+        "_explaining",
+        "_equilibrium",
+        "derive",
+        "__init__",
+    ),
 ]
 STILL_TO_REMOVE = {("_model", "_checks")}
 

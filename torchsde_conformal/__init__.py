@@ -1,5 +1,6 @@
 """Conformal symplectic Langevin integrators for torchsde. Importing this registers them."""
 
+from ._equilibrium import equilibrium_mean
 from ._explaining import Explanation, explain
 from ._model.coefficients import PerSample
 from ._model.sde import LangevinSDE, PhasePoint
@@ -31,6 +32,7 @@ __all__ = [
     "StabilityWarning",
     "compare",
     "conformal_defect",
+    "equilibrium_mean",
     "ergodic_average",
     "expectation",
     "explain",

@@ -41,6 +41,13 @@ def test_learn_potential(run, tmp_path):
     assert (tmp_path / "results/learned_potential.png").exists()
 
 
+def test_fit_equilibrium(run, tmp_path):
+    rows = re.findall(r"moments (.*)", run("--quick"))
+    given, fitted = ([float(x) for x in row.split()] for row in rows)
+    assert fitted == pytest.approx(given, abs=0.05)
+    assert (tmp_path / "results/equilibrium_fit.png").exists()
+
+
 def test_demo(run, tmp_path):
     output = run()
     orders = {k: float(x) for k, x in re.findall(r"^(\w+) .* ([\d.]+) ± 0.0", output, re.MULTILINE)}
