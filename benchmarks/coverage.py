@@ -14,9 +14,8 @@ import torchsde
 from scipy.stats import norm
 
 import torchsde_conformal as tc
-from torchsde_conformal._studies.averaging.progress import Progress
-from torchsde_conformal._studies.averaging.sampling import Sampling
-from torchsde_conformal._studies.averaging.summary import Ensemble, summarise
+from torchsde_conformal._studies.average import Ensemble, summarise
+from torchsde_conformal._studies.sums import Progress, Sampling
 
 from .measure import print_table
 

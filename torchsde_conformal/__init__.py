@@ -7,12 +7,11 @@ from ._model.sde import LangevinSDE, PhasePoint
 from ._moved import register_old_names as _register_old_names
 from ._noise.grid import GridBrownian
 from ._noise.sobol.brownian import SobolBrownian
-from ._studies.averaging.average import ErgodicAverage
-from ._studies.averaging.ergodic import ergodic_average
-from ._studies.comparing.compare import compare
-from ._studies.comparing.comparison import Comparison
-from ._studies.expecting.expectation import expectation
-from ._studies.expecting.result import Expectation
+from ._studies.average import ErgodicAverage
+from ._studies.compare import compare
+from ._studies.comparison import Comparison
+from ._studies.ergodic import ergodic_average
+from ._studies.expectation import Expectation, expectation
 from ._studies.linearising.defect import conformal_defect
 from ._studies.linearising.moments import Moments, linear_moments
 from ._torchsde.hooks import register as _register

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import torchsde_conformal as tc
 from tests.models import double_well, free, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, paper_well
-from torchsde_conformal._studies.comparing.order import fit_order
-from torchsde_conformal._studies.comparing.shared_path import SharedPath
+from torchsde_conformal._studies.comparison import fit_order
+from torchsde_conformal._studies.noise import SharedPath
 
 # The error in E cos(p + q) at dt = 1/8, 1/16 and 1/32, without sampling: each scheme's backward
 # Kolmogorov operator was iterated on a spline grid.

@@ -13,8 +13,8 @@ import torchsde_conformal as tc
 from benchmarks.coverage import Setting, time_averages
 from tests.models import double_well, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, long_run, numbers, paper_well
-from torchsde_conformal._studies import progress_bar
-from torchsde_conformal._studies.averaging.progress import Blocks
+from torchsde_conformal._studies import workers as progress_bar
+from torchsde_conformal._studies.sums import Blocks
 
 POSITION = {"q": lambda q, p: q[:, 0]}
 SQUARE = {"q2": lambda q, p: q[:, 0] ** 2}

@@ -16,7 +16,7 @@ from .._noise.scatter import scatter
 from .._warnings import filtered
 from .digest import digest
 from .observables import Observable, Observer
-from .spread import on_host
+from .statistics import on_host
 from .subject import Subject
 
 # Every unit of length gets a few points, and the size of `y0` itself gets many.

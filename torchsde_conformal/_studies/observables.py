@@ -9,7 +9,7 @@ from torch import Tensor
 from .._modes import solver_modes
 from .._warnings import filtered
 from .shards import PathShard, Rows, couples_rows
-from .spread import on_host
+from .statistics import on_host
 from .subject import SAMPLED_PATHS, Subject
 
 # A function of (q, p), or the name of one of the model's `integrals`.

@@ -17,9 +17,9 @@ from ..._modes import solver_modes
 from ..._schemes.gaussian import linear_flow
 from ..._warnings import StabilityWarning, warn
 from ..arguments import check_method, steps_until
-from ..spread import on_host
+from ..noise import TabulatedBrownian
+from ..statistics import on_host
 from ..subject import Subject, run_of
-from ..tabulated import TabulatedBrownian
 from .jacobian import linearise
 from .quadratic import AffineGradient, affine_gradient
 

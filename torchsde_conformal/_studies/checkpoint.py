@@ -1,7 +1,4 @@
-"""The checkpoint file: a NumPy archive of plain arrays and one JSON header.
-
-Format 1 is described in docs/checkpoints.md, and every later version must go on reading it.
-"""
+"""The checkpoint file."""
 
 import contextlib
 import errno
@@ -14,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..identity import Identity
-from ..spread import Spread
-from .progress import Blocks, Progress
+from .identity import Identity
+from .statistics import RunningMoments
+from .sums import Blocks, Progress
 
 _FORMAT, _VERSION = "torchsde-conformal checkpoint", 1
 
@@ -132,7 +129,7 @@ def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
         step=header["step"],
         y=tensor("state"),
         carried=tuple(tensor(f"carried_{index}") for index in range(header["carried"])),
-        spread=Spread(header["samples"], tensor("mean"), tensor("squares")),
+        spread=RunningMoments(header["samples"], tensor("mean"), tensor("squares")),
         blocks=Blocks(tensor("blocks"), header["block_width"]),
         curve=Blocks(tensor("curve"), header["curve_width"]),
     )

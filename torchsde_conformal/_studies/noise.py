@@ -1,16 +1,56 @@
-"""One Brownian motion for step sizes that need not divide each other."""
+"""Brownian motions that the studies make for themselves."""
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
+import torchsde
 from torch import Tensor
 
-from ..._backends.native.noise import realise
-from ..._noise.increments import Cells
-from ..._noise.splitmix import stream_seeds
-from ..tabulated import TabulatedBrownian
+from .._backends.native.noise import realise
+from .._noise.increments import Cells
+from .._noise.splitmix import stream_seeds
+
+
+class TabulatedBrownian(torchsde.BaseBrownian):
+    """Serves whole and half steps of size `h`, from step number `first` on.
+
+    `W` and `U` are `(half steps, batch, m)`: the increment over each, and its time integral.
+    """
+
+    def __init__(self, W: Tensor, U: Tensor, h: float, first: int = 0) -> None:
+        self.h, self.first = h, first
+        self.halves = W, U
+        self.wholes = W[::2] + W[1::2], U[::2] + U[1::2] + h / 2 * W[::2]
+
+    def __call__(
+        self, ta: Any, tb: Any = None, return_U: bool = False, return_A: bool = False
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        start, end = (round(2 * float(t) / self.h) - 2 * self.first for t in (ta, tb))
+        (W, U), index = (self.halves, start) if end - start == 1 else (self.wholes, start // 2)
+        return (W[index], U[index]) if return_U else W[index]
+
+    def __repr__(self) -> str:
+        return f"TabulatedBrownian(h={self.h}, first={self.first}, size={self.shape})"
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.halves[0].dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.halves[0].device
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.halves[0].shape[1:])
+
+    @property
+    def levy_area_approximation(self) -> str:
+        return "space-time"
+
 
 _WINDOW_ELEMENTS = 2**19
 _LONGEST_WINDOW = 256

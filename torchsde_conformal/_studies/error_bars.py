@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..quantiles import NORMAL_95, chi_squared_tail, student_quantile
+from .statistics import NORMAL_95, chi_squared_tail, student_quantile
 
 # From this many paths on, the scatter of their averages is a good error bar on its own.
 _MANY_PATHS = 32

@@ -1,17 +1,158 @@
-"""Multilevel quasi-Monte Carlo (Giles and Waterhouse, 2009): which term to sample next.
+"""Multilevel quasi-Monte Carlo (Giles and Waterhouse, 2009): error bounds, and what to sample next.
 
 The mean at the finest step is the mean at a coarse base, plus the change that each halving brings.
 A change is measured on one Brownian path, so it hardly varies and needs few of the costly paths.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .bounds import Bias, Measured, bias_after, sampling_error
-from .tally import Tally, Term
+from .statistics import RunningMoments
+
+SCRAMBLINGS = 16
+# Student's t for 15 degrees of freedom, at 99% rather than 95%: a run stops when its bound is
+# small, which favours the moments when the scramblings agree by chance.
+QUANTILE = 2.947
+
+_MARGIN = 1.5
+# What one halving may leave of the bias. No order above one is relied on, since a kink can hide
+# behind a smooth error for many halvings.
+_LEAST_RATE, _MOST_RATE = 0.5, 0.9
+_STEEPEST_FALL = 1 / 8
+
+
+class Measured(NamedTuple):
+    mean: Tensor
+    stderr: Tensor
+
+    @property
+    def at_least(self) -> Tensor:
+        return (self.mean.abs() - 2 * self.stderr).clamp_min(0)
+
+    @property
+    def at_most(self) -> Tensor:
+        return self.mean.abs() + 2 * self.stderr
+
+
+class Bias(NamedTuple):
+    bound: Tensor
+    certain: Tensor  # the part that no number of paths would remove
+    per_stderr: Tensor  # how `bound` grows with the standard error of the last change
+
+
+def bias_after(changes: Sequence[Measured], rounding: Tensor) -> Bias:
+    """The sum of all the changes that further halvings would bring, from the last two or three."""
+    *earlier, previous, last = changes
+    is_seen = last.at_least > rounding
+    observed = last.mean.abs() / (previous.mean.abs() + previous.stderr)
+    rate = torch.where(is_seen, observed, 0).clamp(_LEAST_RATE, _MOST_RATE)
+    factor = _MARGIN * rate / (1 - rate)
+
+    # A change can be small by chance, where errors of two orders cancel.
+    fall = torch.full_like(rate, _LEAST_RATE)
+    if earlier:
+        seen_before = previous.at_most / earlier[-1].at_least
+        fall = (2 * seen_before).nan_to_num(_LEAST_RATE).clamp(_STEEPEST_FALL, _LEAST_RATE)
+    foreseen = fall * previous.at_least
+    return Bias(
+        bound=factor * torch.maximum(last.at_most, foreseen),
+        certain=factor * torch.maximum(last.at_least, foreseen),
+        per_stderr=2 * factor,
+    )
+
+
+def sampling_error(stderrs: Tensor) -> Tensor:
+    """Of a sum of independent terms, which lie along the first axis."""
+    return QUANTILE * torch.linalg.vector_norm(stderrs, dim=0)
+
+
+_TIES_SOUGHT_IN = 256
+
+
+class Term(NamedTuple):
+    """The observables after `steps` steps; if coupled, less those after half as many."""
+
+    steps: int
+    is_coupled: bool
+
+    @property
+    def cost(self) -> int:
+        """The steps that one path takes."""
+        return self.steps + self.steps // 2 * self.is_coupled
+
+
+class Samples(NamedTuple):
+    """A summary of numbers `(points, scramblings, observables)`."""
+
+    spread: RunningMoments  # over each scrambling's points
+    lowest: Tensor
+    highest: Tensor
+
+    @staticmethod
+    def of(numbers: Tensor) -> "Samples":
+        return Samples(RunningMoments.of(numbers), numbers.amin((0, 1)), numbers.amax((0, 1)))
+
+    def merged(self, other: "Samples") -> "Samples":
+        return Samples(
+            self.spread.merged(other.spread),
+            torch.minimum(self.lowest, other.lowest),
+            torch.maximum(self.highest, other.highest),
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return self.spread.mean.mean(0)
+
+    @property
+    def stderr(self) -> Tensor:
+        """Of `mean`. Only whole scramblings are independent of each other."""
+        return RunningMoments.of(self.spread.mean).stderr
+
+    @property
+    def variance(self) -> Tensor:
+        """Of a single path."""
+        return self.spread.squares.mean(0) / self.spread.size + self.spread.mean.var(0)
+
+    @property
+    def largest_deviation(self) -> Tensor:
+        return torch.maximum(self.highest - self.mean, self.mean - self.lowest)
+
+
+class Tally(NamedTuple):
+    samples: Samples  # of the term itself
+    values: Samples  # of the observables at its finer step
+    has_plateau: Tensor  # whether many paths give an observable the very same value
+
+    @staticmethod
+    def of(values: Tensor, changes: Tensor | None = None) -> "Tally":
+        ordered = values[:_TIES_SOUGHT_IN].flatten(0, 1)[:_TIES_SOUGHT_IN].sort(0).values
+        has_plateau = (ordered.diff(dim=0) == 0).sum(0) > len(ordered) / 4
+        summary = Samples.of(values)
+        return Tally(summary if changes is None else Samples.of(changes), summary, has_plateau)
+
+    def merged(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.samples.merged(other.samples),
+            self.values.merged(other.values),
+            self.has_plateau | other.has_plateau,
+        )
+
+    def uncoupled(self) -> "Tally":
+        return self._replace(samples=self.values)
+
+    @property
+    def points(self) -> int:
+        """In each scrambling."""
+        return self.samples.spread.size
+
+    @property
+    def paths(self) -> int:
+        return self.points * len(self.samples.spread.mean)
+
 
 # With a change that varies more than this share of the value, the coarser run saves no work.
 _LOOSE_COUPLING = 1 / 16
@@ -33,7 +174,7 @@ class Estimate(NamedTuple):
         return self.sampling + self.bias + self.rounding
 
 
-class Ladder:
+class MultilevelEstimator:
     """The tallies of a base and of successive halvings.
 
     If `is_exhaustive`, there is no noise and every start is run, so only the bias is left.

@@ -2,13 +2,50 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..spread import Spread
+from .._arguments import finite_number, integer, positive_number
+from .arguments import steps_until
+from .statistics import RunningMoments
+
+
+class Sampling(NamedTuple):
+    h: float
+    steps: int
+    burnt: int
+    every: int
+
+    @staticmethod
+    def of(*, t1: Any, dt: Any, burn_in: Any, every: Any) -> "Sampling":
+        h, steps = positive_number("dt", dt), steps_until(t1, dt)
+        duration = finite_number("burn_in", burn_in)
+        burnt = steps_until(burn_in, dt, ("burn_in", "dt")) if duration > 0 else 0
+        if duration < 0 or burnt >= steps:
+            raise ValueError(
+                f"`burn_in` must be zero or more, and end at least one step before "
+                f"t1={steps * h:g}, got {duration}. Shorten it, or give a later `t1`."
+            )
+        if integer("every", every, at_least=1) > steps - burnt:
+            raise ValueError(
+                f"`every` must not exceed the {steps - burnt} steps after the burn-in, got "
+                f"{every}. Lower it, or give a later `t1`."
+            )
+        return Sampling(h, steps, burnt, int(every))
+
+    @property
+    def interval(self) -> float:
+        return self.every * self.h
+
+    def within(self, chunk: range) -> range:
+        """After how many of the steps in `chunk` each of its samples falls."""
+        earlier = max(chunk.start - self.burnt, 0) // self.every
+        first = self.burnt + (earlier + 1) * self.every - chunk.start
+        return range(first, len(chunk) + 1, self.every)
+
 
 _CURVE_BLOCKS = 1024
 _PATH_BLOCKS = 128
@@ -48,7 +85,7 @@ class Digest(NamedTuple):
     NumPy makes it. torch's threads would spin for a while after, and slow down the kernel's.
     """
 
-    spread: Spread
+    spread: RunningMoments
     sums: np.ndarray  # over groups of `unit` samples, which no block divides
     unit: int
 
@@ -63,7 +100,7 @@ class Progress(NamedTuple):
     step: int
     y: Tensor
     carried: tuple[Tensor, ...]
-    spread: Spread  # of each path's samples: (paths, observables)
+    spread: RunningMoments  # of each path's samples: (paths, observables)
     blocks: Blocks  # of each path's samples: (blocks, paths, observables)
     curve: Blocks  # of the sum over all workers' paths: (blocks, observables)
 
@@ -77,7 +114,7 @@ class Progress(NamedTuple):
             step=0,
             y=y0.cpu(),
             carried=(),
-            spread=Spread(0, zeros(paths), zeros(paths)),
+            spread=RunningMoments(0, zeros(paths), zeros(paths)),
             blocks=Blocks(zeros(_PATH_BLOCKS if paths < _CROWD else _CROWD_BLOCKS, paths)),
             curve=Blocks(zeros(_CURVE_BLOCKS)),
         )
@@ -91,7 +128,9 @@ class Progress(NamedTuple):
         squares = raw - len(samples) * mean**2
         if not (squares >= _LEAST_SHARE * raw).all():
             squares = _sum_of_squares(samples - mean)
-        return Digest(Spread(len(samples), *map(torch.from_numpy, (mean, squares))), sums, unit)
+        return Digest(
+            RunningMoments(len(samples), *map(torch.from_numpy, (mean, squares))), sums, unit
+        )
 
     @np.errstate(all="ignore")
     def with_samples(self, digest: Digest, totals: np.ndarray) -> "Progress":
@@ -109,7 +148,7 @@ class Progress(NamedTuple):
         return self._replace(
             y=self.y[rows].to(device, copy=True),
             carried=tuple(x[rows].to(device, copy=True) for x in self.carried),
-            spread=Spread(size, mean[rows].clone(), squares[rows].clone()),
+            spread=RunningMoments(size, mean[rows].clone(), squares[rows].clone()),
             blocks=Blocks(self.blocks.sums[:, rows].clone(), self.blocks.width),
         )
 
@@ -119,7 +158,7 @@ class Progress(NamedTuple):
         return first._replace(
             y=torch.cat([part.y for part in parts]),
             carried=tuple(map(torch.cat, zip(*(part.carried for part in parts), strict=True))),
-            spread=Spread(
+            spread=RunningMoments(
                 first.spread.size,
                 torch.cat([part.spread.mean for part in parts]),
                 torch.cat([part.spread.squares for part in parts]),

@@ -1,1 +1,0 @@
-"""Long-run averages, their error bars and their checkpoints."""

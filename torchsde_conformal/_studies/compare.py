@@ -1,0 +1,378 @@
+"""Comparing methods and step sizes on the same Brownian paths."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._arguments import finite_number, integer, positive_number
+from .._compat import outside_dynamo
+from .._model.calls import intercepted
+from .._run.run import Run
+from .._schemes import SCHEMES
+from .._warnings import StabilityWarning, collected_stability_warnings, warn
+from .arguments import check_compile, check_method, check_observables, checked_seed, steps_until
+from .comparison import Comparison
+from .noise import SharedPath, TabulatedBrownian
+from .observables import Observable, Observer, is_coupled
+from .statistics import JointMoments, RunningMoments, on_host
+from .subject import SAMPLED_PATHS, Subject
+from .workers import WorkerGroup, progress_bar, shared_failures
+
+# What a method raises to refuse a step, and what a potential raises on a path that is lost.
+_REFUSALS = (ValueError, torch.linalg.LinAlgError)
+
+
+@dataclass
+class Trial:
+    """One method at one step size. A failure ends it, and is kept rather than raised."""
+
+    method: str
+    y: Tensor
+    march: Run | None = None
+    carried: tuple[Tensor, ...] = ()
+    seconds: float = 0.0
+    failure: str = ""
+    caution: str = ""
+
+    def advance(self, assemble: Callable[..., Run], steps: range, bm: TabulatedBrownian) -> None:
+        if self.failure:
+            return
+        with collected_stability_warnings() as cautions:
+            try:
+                self.march = self.march or assemble(self.method, bm)
+                started = _clock(self.y)
+                _, y, self.carried = self.march.solve(
+                    self.y, steps.start, [steps.stop], self.carried, bm
+                )
+            except _REFUSALS as error:
+                self.fail(f"refused: {error}")
+                return
+            self.seconds += _clock(self.y) - started
+        self.y, self.caution = y, self.caution or "".join(cautions[:1])
+        if not self.y.isfinite().all():
+            self.fail("diverged: some paths stopped being finite.")
+
+    def fail(self, reason: str) -> None:
+        self.failure, self.y = reason, torch.full_like(self.y, torch.nan)
+
+
+def run_together(
+    subject: Subject,
+    rows: slice,
+    methods: Sequence[str],
+    count: int,
+    path: SharedPath,
+    compile: bool,
+    report_steps: Callable[[int], object],
+) -> list[Trial]:
+    """Take `count` steps of each method. Their noise is made once, and is not timed."""
+
+    def assemble(method: str, bm: TabulatedBrownian) -> Run:
+        is_compiled = compile and method in SCHEMES
+        return subject.march(rows, method, path.t1 / count, count, bm, is_compiled)
+
+    trials = [Trial(method, subject.y0[rows]) for method in methods]
+    for steps, bm in path.windows(count, subject.y0[rows], rows.start):
+        for trial in trials:
+            trial.advance(assemble, steps, bm)
+        report_steps(len(steps) * len(trials))
+    return trials
+
+
+def forces_per_step(subject: Subject, rows: slice, method: str, h: float) -> float:
+    """Count the calls of the user's function that a second step adds. NaN if it is refused.
+
+    This also pays the costs of a first call, which would distort the timings.
+    """
+    calls: list[int] = []
+
+    def counted(name: str, function: Any) -> Any:
+        calls[-1] += name == subject.model.field.name
+        return function
+
+    bm = subject.grid(rows, method, h, seed=0)
+    try:
+        with collected_stability_warnings():
+            march = subject.march(rows, method, h, 2, bm)
+            for count in (1, 1, 2):  # the first may have to learn more about the model
+                calls.append(0)
+                with intercepted(counted):
+                    y = march.solve(subject.y0[rows], 0, [count], bm=bm).y
+    except _REFUSALS:
+        return torch.nan
+    return calls[2] - calls[1] if y.isfinite().all() else torch.nan
+
+
+def _clock(y: Tensor) -> float:
+    if y.device.type != "cpu" and hasattr(torch, y.device.type):
+        torch.get_device_module(y.device).synchronize()
+    return time.perf_counter()
+
+
+# A run has diverged if it ends this many times further out than the fine run begins or ends.
+_RUNAWAY = 10
+
+
+class Measurements(NamedTuple):
+    """Tensors have the methods along their first axis, and the step sizes along their last."""
+
+    weak: JointMoments
+    squared_distance: JointMoments
+    squared_values: RunningMoments
+    squared_size: RunningMoments
+    seconds: Tensor
+    failures: dict[tuple[str, int], str]  # by method and step count
+    cautions: dict[tuple[str, int], str]
+
+    def merged(self, other: "Measurements") -> "Measurements":
+        return Measurements(
+            self.weak.merged(other.weak),
+            self.squared_distance.merged(other.squared_distance),
+            self.squared_values.merged(other.squared_values),
+            self.squared_size.merged(other.squared_size),
+            self.seconds + other.seconds,
+            other.failures | self.failures,
+            other.cautions | self.cautions,
+        )
+
+
+def pooled(parts: Iterable[Measurements]) -> Measurements:
+    return functools.reduce(Measurements.merged, parts)
+
+
+@dataclass(frozen=True)
+class Study:
+    subject: Subject
+    observables: Mapping[str, Observable]
+    exact: Tensor | None
+    methods: list[str]
+    counts: list[int]
+    fine_method: str
+    fine_count: int
+    path: SharedPath
+    compile: bool
+
+    def measure(self, rows: slice, report_steps: Callable[[int], object]) -> Measurements:
+        y0, observer = self.subject.y0[rows], Observer(self.subject, self.observables, rows)
+        failures, cautions = {}, {}
+
+        def run(methods: list[str], count: int) -> list[Trial]:
+            settings = self.path, self.compile, report_steps
+            trials = run_together(self.subject, rows, methods, count, *settings)
+            failures.update({(x.method, count): x.failure for x in trials if x.failure})
+            cautions.update({(x.method, count): x.caution for x in trials if x.caution})
+            return trials
+
+        def observe(trial: Trial) -> Tensor:
+            # An observable may refuse a state that is not finite.
+            return observer.at(y0) * math.nan if trial.failure else observer.at(trial.y)
+
+        (fine,) = run([self.fine_method], self.fine_count)
+        fine_values, fine_y = observe(fine), on_host(fine.y)
+        target = fine_values if self.exact is None else self.exact
+        weak, distances, seconds = [], [], []
+        for count in self.counts:
+            trials = run(self.methods, count)
+            weak.append(torch.stack([observe(x) - target for x in trials], dim=1))
+            gaps = [(on_host(x.y) - fine_y).square().sum(1) for x in trials]
+            distances.append(torch.stack(gaps, dim=1))
+            seconds.append([x.seconds for x in trials])
+        return Measurements(
+            JointMoments.of(torch.stack(weak, dim=-1)),
+            JointMoments.of(torch.stack(distances, dim=-1)),
+            RunningMoments.of(fine_values.square()),
+            RunningMoments.of((fine_y.square() + on_host(y0).square()).sum(1)),
+            fine_y.new_tensor(seconds).T,
+            failures,
+            cautions,
+        )
+
+    def summarise(self, found: Measurements, forces: dict[str, float]) -> Comparison:
+        strong, size = found.squared_distance.mean.sqrt(), found.squared_size.mean.sqrt()
+        failures = dict(found.failures)
+        for row, column in (strong > _RUNAWAY * size).nonzero().tolist():
+            failures[self.methods[row], self.counts[column]] = (
+                f"diverged: the paths end {strong[row, column]:.2g} away from the fine run's."
+            )
+        has_failed = [[(method, n) in failures for n in self.counts] for method in self.methods]
+        blanks = torch.where(torch.tensor(has_failed, device="cpu"), math.nan, 0.0)
+
+        def by_method(table: Tensor) -> dict[str, Tensor]:
+            return dict(zip(self.methods, table, strict=True))
+
+        def by_name(table: Tensor) -> dict[str, dict[str, Tensor]]:
+            rows = by_method(table).items()
+            return {method: dict(zip(self.observables, x, strict=True)) for method, x in rows}
+
+        t1, counts, y0 = self.path.t1, strong.new_tensor(self.counts), self.subject.y0
+        fine = f"{self.fine_method} at dt={t1 / self.fine_count:.4g}"
+        if failure := failures.get((self.fine_method, self.fine_count)):
+            warn(f"The fine run, {fine}, {failure} Use smaller `dts`.", StabilityWarning)
+            fine += f", which {failure.rstrip('.')}"
+        weak_covariance = found.weak.covariance
+        strong_covariance = found.squared_distance.covariance / (
+            4 * strong[..., None] * strong[:, None]
+        )
+        if not self._is_noisy():  # then even a single path has a standard error
+            weak_covariance = weak_covariance.nan_to_num(0.0)
+            strong_covariance = strong_covariance.nan_to_num(0.0)
+        rounding = 4 * torch.finfo(y0.dtype).eps * math.sqrt(self.fine_count)
+        value_sizes = found.squared_values.mean.sqrt().nan_to_num(0.0).tolist()
+        remarks, per_step = found.cautions | failures, [forces[m] for m in self.methods]
+        return Comparison(
+            dts=t1 / counts,
+            error=by_name(found.weak.mean + blanks[:, None]),
+            stderr=by_name(weak_covariance.diagonal(dim1=-2, dim2=-1).sqrt() + blanks[:, None]),
+            strong_error=by_method(strong + blanks),
+            force_evaluations=by_method(torch.outer(counts.new_tensor(per_step), counts) + blanks),
+            seconds=by_method(found.seconds + blanks),
+            notes={m: [remarks.get((m, count), "") for count in self.counts] for m in self.methods},
+            seed=self.path.seed,
+            _heading=(
+                f"Errors at t={t1:g} over {len(y0)} paths, against "
+                f"{fine if self.exact is None else f'the given values (strong: against {fine})'}"
+            ),
+            _weak_floor={
+                name: rounding * x for name, x in zip(self.observables, value_sizes, strict=True)
+            },
+            _strong_floor=rounding * size.item(),
+            _weak_covariance=by_name(weak_covariance),
+            _strong_covariance=by_method(strong_covariance),
+        )
+
+    def _is_noisy(self) -> bool:
+        coefficients = self.subject.model.coefficients
+        return bool(coefficients.schedules or coefficients.at(0.0).sigma.scale.any())
+
+
+_REFINEMENT = 8
+_CHUNK_ELEMENTS = 2**16
+
+
+@outside_dynamo
+@torch.no_grad()
+def compare(
+    sde: Any,
+    y0: Tensor,
+    *,
+    t1: float,
+    observables: Mapping[str, Observable],
+    methods: Sequence[str],
+    dts: Sequence[float],
+    reference: Mapping[str, float] | None = None,
+    seed: int | None = None,
+    chunk_size: int | None = None,
+    distributed: bool = False,
+    compile: bool = False,
+) -> Comparison:
+    """Measure the errors of several methods and step sizes, all on the same Brownian paths.
+
+    Each run is compared, path by path, with a run of `conformal4` at an eighth of the smallest
+    step, so that most of the sampling noise cancels. A run that diverges or is refused is marked,
+    and the others go on.
+
+    Args:
+        sde: The model.
+        y0: The states `(batch, width)` at time zero, one for each path.
+        t1: The time at which errors are measured.
+        observables: Functions `fn(q, p) -> (batch,)`, by name.
+        methods: Ours or torchsde's.
+        dts: For each, `t1` is cut into the fewest equal steps that are no longer.
+        reference: The exact mean of each observable at `t1`, to use in place of the fine run's.
+            The sampling noise then does not cancel.
+        seed: Fixes the noise. `None` draws one from torch's global generator.
+        chunk_size: How many paths run at once. It bounds the memory, and changes only rounding.
+            Paths that feel each other all run at once.
+        distributed: Whether to share the paths among the ranks of the default process group.
+        compile: Whether to compile our methods. torchsde's run as they are.
+
+    Returns:
+        Weak and strong errors, fitted orders and costs. Print it, plot it, or write it as CSV.
+    """
+    with shared_failures(distributed):
+        check_observables(observables)
+        check_compile(compile)
+        end, seed = positive_number("t1", t1), checked_seed(seed)
+        methods, counts = _checked_methods(methods), _step_counts(t1, dts)
+        exact = None if reference is None else _checked_reference(reference, observables)
+        subject = Subject(sde, y0, end)
+        settings = {"t1": end, "methods": methods, "dts": counts, "seed": seed}
+        given = None if exact is None else exact.tolist()
+        workers = WorkerGroup.of(distributed, subject, observables, reference=given, **settings)
+        chunks = _chunks(subject, observables, workers.rows, chunk_size)
+        subject.check(rows=chunks[0])
+
+        fine_count = _REFINEMENT * max(counts)
+        rehearsed = dict.fromkeys([*methods, "conformal4"])
+        forces = {x: forces_per_step(subject, chunks[0], x, end / fine_count) for x in rehearsed}
+        forces = workers.gather(forces)[0]
+        # A force without a derivative rules conformal4 out.
+        fine_method = "hessian_free4" if math.isnan(forces["conformal4"]) else "conformal4"
+        channels, seed = subject.model.channels.count, workers.agree_on(seed)
+        path = SharedPath(end, [*counts, fine_count], channels, seed, compile)
+        study = Study(
+            subject, observables, exact, methods, counts, fine_method, fine_count, path, compile
+        )
+        steps = len(chunks) * (fine_count + len(methods) * sum(counts))
+        with progress_bar(workers, "compare", steps) as bar:
+            found = pooled(study.measure(rows, bar.update) for rows in chunks)
+        return study.summarise(pooled(workers.gather(found)), forces)
+
+
+def _chunks(
+    subject: Subject, observables: Mapping[str, Observable], rows: slice, size: int | None
+) -> list[slice]:
+    if size is None:
+        size = math.ceil(_CHUNK_ELEMENTS / subject.y0.shape[1])
+    starts = range(rows.start, rows.stop, integer("chunk_size", size, at_least=1))
+    sampled = min(max(starts.step, 2), SAMPLED_PATHS)
+    if len(starts) > 1 and is_coupled(subject, observables, sampled):
+        return [rows]
+    return [slice(start, min(start + starts.step, starts.stop)) for start in starts]
+
+
+def _as_list(name: str, values: Any, example: str) -> list[Any]:
+    is_scalar = isinstance(values, str) or getattr(values, "ndim", 1) == 0
+    if is_scalar or not isinstance(values, Iterable):
+        raise TypeError(f"`{name}` must be a list, such as {example}, got {values!r}.")
+    if not (items := list(values)):
+        raise ValueError(f"`{name}` is empty. Give at least one, such as {example}.")
+    return items
+
+
+def _checked_methods(methods: Any) -> list[str]:
+    names = _as_list("methods", methods, '["euler", "conformal2"]')
+    for name in names:
+        check_method("methods", name)
+        if names.count(name) > 1:
+            raise ValueError(f"`methods` has {name!r} twice. Name each method once.")
+    return names
+
+
+def _step_counts(t1: Any, dts: Any) -> list[int]:
+    seen: dict[int, float] = {}
+    for dt in _as_list("dts", dts, "[0.1, 0.05]"):
+        count = steps_until(t1, dt, ("t1", "dts"))
+        if count in seen:
+            raise ValueError(
+                f"`dts` has {seen[count]:g} and {float(dt):g}, which both cut t1={float(t1):g} "
+                f"into {count} steps. Leave one out."
+            )
+        seen[count] = float(dt)
+    return list(seen)
+
+
+def _checked_reference(reference: Any, observables: Mapping[str, Observable]) -> Tensor:
+    if not isinstance(reference, Mapping) or not set(observables) <= set(reference):
+        raise ValueError(
+            f"`reference` must be a dict with an exact value for each of {list(observables)}, got "
+            f"{reference!r}. Leave it out to compare with a finer run."
+        )
+    values = [finite_number(f"reference[{name!r}]", reference[name]) for name in observables]
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

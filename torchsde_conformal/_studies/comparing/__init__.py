@@ -1,1 +1,0 @@
-"""Methods and step sizes, side by side on the same Brownian paths."""

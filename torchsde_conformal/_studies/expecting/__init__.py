@@ -1,1 +1,0 @@
-"""`expectation`: a mean at a given time, to a tolerance."""

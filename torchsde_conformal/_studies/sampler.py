@@ -1,0 +1,416 @@
+"""Running the paths of `expectation`: pilot runs, then the batches of each term."""
+
+import functools
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+import torchsde
+from torch import Tensor
+
+from .._noise.grid import BrownianOnGrid, GridBrownian
+from .._noise.increments import Increments
+from .._noise.sobol.modes import count_dimensions
+from .._noise.sobol.path import ModalPath
+from .._noise.sobol.points import SobolPoints, to_normals
+from .._noise.splitmix import stream_seeds
+from .._steppers import noise_intervals
+from .._steppers.limits import StepTooLong
+from .._warnings import collected_stability_warnings
+from .multilevel import SCRAMBLINGS, Tally, Term
+from .observables import Observable, Observer
+from .subject import Subject
+from .workers import WorkerGroup
+
+MOST_STEPS = 2**30
+# An unstable step shows within far fewer steps than this, or else later with each halving.
+_LONG_SURVIVAL = 2**12
+_MOST_UNDEFINED = 6
+
+
+class Setback(Exception):
+    """Every worker meets the same one, since they are exchanged like results."""
+
+
+class Stopped(Setback):
+    """By the time limit or by Ctrl-C."""
+
+
+class FoundNoise(Setback):
+    """Two paths from one start have parted, so running each start once is not enough."""
+
+
+class BadStep(Setback):
+    """A run of `steps` steps was refused, warned of or lost after `survived` of them."""
+
+    def __init__(self, reason: str, steps: int, survived: int) -> None:
+        super().__init__(reason, steps, survived)
+        self.reason, self.steps, self.survived = reason, steps, survived
+
+
+class Undefined(BadStep):
+    """The paths are finite but an observable is not, perhaps because they strayed."""
+
+
+class RetryPolicy:
+    """Tells a step that is too long from a model that fails at any step."""
+
+    def __init__(self, t1: float) -> None:
+        self._t1, self._reached, self._undefined = t1, 0.0, 0
+
+    def record(self, failure: BadStep) -> None:
+        """Raise a `ValueError` if another halving has no prospect."""
+        reached, before = failure.survived / failure.steps, self._reached
+        self._reached = reached
+        self._undefined += isinstance(failure, Undefined)
+        is_stuck = failure.survived >= _LONG_SURVIVAL and reached < min(1.25 * before, before + 0.1)
+        if is_stuck or failure.steps >= MOST_STEPS or self._undefined >= _MOST_UNDEFINED:
+            raise ValueError(
+                f"`expectation` halved the step down to dt={self._t1 / failure.steps:.3g}, and "
+                f"still {failure.reason}"
+            ) from None
+
+
+class Deadline:
+    def __init__(self, seconds: float | None, interrupted: threading.Event) -> None:
+        self._end = math.inf if seconds is None else time.monotonic() + seconds
+        self._interrupted = interrupted
+
+    def check(self) -> None:
+        if self._interrupted.is_set():
+            raise Stopped("it was interrupted")
+        if time.monotonic() > self._end:
+            raise Stopped("`max_seconds` ran out")
+
+
+# Between looks at the clock.
+_FEWEST_STEPS_AT_ONCE = 32
+
+
+@dataclass
+class Simulator:
+    """`rows` give the start of each path of a batch."""
+
+    subject: Subject
+    observables: Mapping[str, Observable]
+    method: str
+    compile: bool
+    report_steps: Callable[[int], None]
+
+    def __post_init__(self) -> None:
+        self.y0, self.t1 = self.subject.y0, self.subject.t1
+        self.channels = self.subject.model.channels.count
+        self.noise_intervals = noise_intervals(self.method)
+        self.observe = Observer(self.subject, self.observables).at
+
+    def rows_at(self, places: Tensor) -> Tensor:
+        """From places between 0 and 1. Near ones give similar starts, which suits Sobol points."""
+        return self._order[(places * len(self.y0)).long()]
+
+    def rehearse(self, rows: Tensor, bm: torchsde.BaseBrownian) -> None:
+        """One tiny step, whose errors cannot be due to its size."""
+        with collected_stability_warnings():
+            march = self.subject.march(rows, self.method, self.t1 / MOST_STEPS, MOST_STEPS, bm)
+            march.solve(self.y0[rows], 0, [1], bm=bm)
+        self.observe(self.y0[rows])
+
+    def advance(
+        self,
+        rows: Tensor,
+        y: Tensor,
+        steps: int,
+        span: range,
+        bm: torchsde.BaseBrownian,
+        may_compile: bool = False,
+    ) -> Tensor:
+        """Take the `span` of a run of `steps` steps."""
+        compile, done, carried = self.compile and may_compile, span.start, ()
+        with collected_stability_warnings() as cautions:
+            try:
+                march = self.subject.march(rows, self.method, self.t1 / steps, steps, bm, compile)
+                while done < span.stop and not cautions:
+                    stop = min(done + max(march.length, _FEWEST_STEPS_AT_ONCE), span.stop)
+                    _, y, carried = march.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
+                    if not (cautions or y.isfinite().all()):
+                        cautions.append("some paths stopped being finite.")
+                    self.report_steps(stop - done)
+                    done = done if cautions else stop
+            except StepTooLong as error:
+                cautions.append(str(error))
+        if cautions:
+            raise BadStep(cautions[0], steps, done)
+        return y
+
+    def observe_finite(self, y: Tensor, steps: int) -> Tensor:
+        values = self.observe(y)
+        is_finite = values.isfinite().all(0).tolist()
+        if lost := [name for name, x in zip(self.observables, is_finite, strict=True) if not x]:
+            raise Undefined(f"the observables {lost} are not finite on some paths.", steps, 0)
+        return values
+
+    @cached_property
+    def _order(self) -> Tensor:
+        widest = (self.y0.amax(0) - self.y0.amin(0)).argmax()
+        return self.y0[:, widest].cpu().argsort(stable=True)
+
+
+class Scramblings:
+    """Independent scramblings for runs of `steps` steps, which a batch takes side by side."""
+
+    def __init__(self, simulator: Simulator, steps: int, count: int, seed: int) -> None:
+        self._simulator, self._cells = simulator, steps * simulator.noise_intervals
+        self._modes = count_dimensions(self._cells, simulator.channels)
+        self._picks_start = len(simulator.y0) > 1
+        self._seed, *seeds = stream_seeds(seed, (1, 1 + count), steps, torch.device("cpu"))[
+            0
+        ].tolist()
+        self._points = [SobolPoints(max(1, self._picks_start + self._modes), s) for s in seeds]
+
+    def paths(self, points: range) -> tuple[Tensor, BrownianOnGrid]:
+        """Each path's place among the starts, from 0 to 1, and its noise."""
+        centred = torch.cat([s.centred(points.start, len(points)) for s in self._points], dim=1)
+        places, modes = (centred[0] + 1) / 2, centred[int(self._picks_start) :][: self._modes]
+        first_path = points.start * len(self._points)
+        return places, _Modal(
+            self._simulator, to_normals(modes), self._cells, self._seed, first_path
+        )
+
+
+class _Modal(BrownianOnGrid):
+    def __init__(
+        self, simulator: Simulator, modes: Tensor, cells: int, seed: int, first_path: int
+    ) -> None:
+        y0, dt, size = simulator.y0, simulator.t1 / cells, (modes.shape[1], simulator.channels)
+        super().__init__(
+            dt=dt, size=size, seed=seed, dtype=y0.dtype, device=y0.device, first_path=first_path
+        )
+        self._path = ModalPath(modes, self._seeds, cells, dt, y0.dtype)
+
+    def __repr__(self) -> str:
+        return f"Sobol paths of size {self.shape}"
+
+    def _cells(self, first: int, count: int, dtype: torch.dtype) -> Increments:
+        return self._path.increments(first, count)
+
+
+_PATHS = 64
+_LEGS = 4
+# A force that chatters, such as dry friction, is followed step by step at no step size.
+_MOST_UNRESOLVED = 10
+
+_NOT_INDEPENDENT = (
+    "`expectation` runs the rows of `y0` in batches of its own, but {}. Make the model and the "
+    "observables treat each path alone and without random numbers of their own. Give per-path "
+    "coefficients as `PerSample`, or call `expectation` once for each row."
+)
+
+
+def check_any_batch(simulator: Simulator) -> None:
+    """Errors on `y0` itself are the user's to see; those on another batch get an explanation."""
+    starts = len(simulator.y0)
+    rows = torch.arange(starts + 1, device="cpu") % starts
+    simulator.rehearse(rows[:-1], _noise(_Silence, simulator, starts, MOST_STEPS))
+    try:
+        simulator.rehearse(rows, _noise(_Silence, simulator, starts + 1, MOST_STEPS))
+    except (RuntimeError, ValueError, IndexError) as error:
+        cause = f"a batch of {starts + 1} paths fails, as if a tensor were tied to {starts}"
+        raise ValueError(_NOT_INDEPENDENT.format(cause)) from error
+
+
+def first_steps(simulator: Simulator, seed: int) -> int:
+    """The fewest steps that are stable and follow the motion.
+
+    Runs that are far too coarse can agree with each other, and be wrong together.
+    """
+    rows = simulator.rows_at(
+        (torch.arange(_PATHS, dtype=torch.float64, device="cpu") + 0.5) / _PATHS
+    )
+    retries, steps, unresolved = RetryPolicy(simulator.t1), _LEGS, 0
+    while True:
+        try:
+            states = _visit(simulator, rows, steps, seed)
+            if unresolved == _MOST_UNRESOLVED or _is_resolved(simulator, rows, states, steps):
+                _check_independence(simulator, rows, states[-2], steps)
+                return steps
+            unresolved += 1
+        except BadStep as failure:
+            retries.record(failure)
+        steps *= 2
+
+
+def _visit(simulator: Simulator, rows: Tensor, steps: int, seed: int) -> Tensor:
+    """The states at the start and after each leg."""
+    bm, states = _noise(GridBrownian, simulator, len(rows), steps, seed), [simulator.y0[rows]]
+    for first, last in itertools.pairwise(range(0, steps + 1, steps // _LEGS)):
+        states.append(simulator.advance(rows, states[-1], steps, range(first, last), bm))
+    return torch.stack(states)
+
+
+def _is_resolved(simulator: Simulator, rows: Tensor, states: Tensor, steps: int) -> bool:
+    """Whether, without noise, a step moves every column much as two half steps do."""
+    bm = _noise(_Silence, simulator, len(rows), 2 * steps)
+
+    def stepped(parts: int) -> Tensor:
+        spans = (range(parts * k, parts * (k + 1)) for k in range(0, steps, steps // _LEGS))
+        pairs = zip(states, spans, strict=False)
+        return torch.stack(
+            [simulator.advance(rows, y, parts * steps, span, bm) for y, span in pairs]
+        )
+
+    whole, halves = stepped(1), stepped(2)
+    negligible = 1e-3 * _size(states - states[0]) + _rounding(states)
+    return bool((_size(whole - halves) <= _size(halves - states[:-1]) / 4 + negligible).all())
+
+
+def _check_independence(simulator: Simulator, rows: Tensor, y: Tensor, steps: int) -> None:
+    """A path must not notice when half of the batch is replaced and the order is reversed."""
+    bm, span = _noise(_Silence, simulator, len(rows), steps), range(steps - 1, steps)
+    others = torch.arange(len(rows) - 1, -1, -1, device="cpu") // 2
+
+    def check(subject: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+        expected, found = function(rows, y)[others], function(rows[others], y[others])
+        slack = torch.finfo(y.dtype).eps ** 0.5 * expected.nan_to_num(0, 0, 0).abs().max()
+        if ((found - expected).abs() > slack).any():
+            raise ValueError(_NOT_INDEPENDENT.format(f"{subject} on the rest of the batch"))
+
+    check("a path's motion depends", lambda at, y: simulator.advance(at, y, steps, span, bm) - y)
+    check("an observable depends", lambda at, y: simulator.observe(y))
+
+
+def _size(x: Tensor) -> Tensor:
+    """The mean magnitude of each column."""
+    return x.abs().mean((0, 1))
+
+
+def _rounding(states: Tensor) -> Tensor:
+    return 16 * torch.finfo(states.dtype).eps * states.abs().max()
+
+
+def _noise(
+    kind: type[BrownianOnGrid], simulator: Simulator, paths: int, steps: int, seed: int = 0
+) -> BrownianOnGrid:
+    y0, dt = simulator.y0, simulator.t1 / steps / simulator.noise_intervals
+    return kind(
+        dt=dt, size=(paths, simulator.channels), seed=seed, dtype=y0.dtype, device=y0.device
+    )
+
+
+class _Silence(BrownianOnGrid):
+    def __repr__(self) -> str:
+        return f"No noise, of size {self.shape}"
+
+    def _cells(self, first: int, count: int, dtype: torch.dtype) -> Increments:
+        return Increments(*torch.zeros(2, count, *self.shape, dtype=dtype, device=self.device))
+
+
+T = TypeVar("T")
+
+_FIRST_POINTS = 128
+_BATCH_ELEMENTS = 2**16
+_BATCHES_BETWEEN_EXCHANGES = 4
+# Shorter runs of a batch that is not full are over before they would have compiled.
+_STEPS_WORTH_COMPILING = 128
+
+
+class Sampler:
+    """If `is_exhaustive`, point `i` is start `i`, and a second scrambling watches for noise."""
+
+    def __init__(
+        self, simulator: Simulator, workers: WorkerGroup, seed: int, *, is_exhaustive: bool
+    ) -> None:
+        self._simulator, self._workers, self._is_exhaustive = simulator, workers, is_exhaustive
+        self._count = 2 if is_exhaustive else SCRAMBLINGS
+        room = _BATCH_ELEMENTS // (self._count * simulator.y0.shape[1])
+        self._batch_points = _power_of_two_up_to(room)
+        self._scramblings = functools.cache(
+            lambda steps: Scramblings(simulator, steps, self._count, seed)
+        )
+
+    def double(self, term: Term, tally: Tally | None) -> Tally:
+        """The tally of as many points again as `tally` has, or of the first ones."""
+        first = 0 if tally is None else tally.points
+        end = 2 * first or self._first_points(term)
+        size, stride = self._batch_points, _BATCHES_BETWEEN_EXCHANGES
+        starts, tallies = range(first, end, size), []
+
+        def work(mine: range) -> list[Tally]:
+            return [self._batch(term, range(start, min(start + size, end))) for start in mine]
+
+        rank, count = self._workers.rank, self._workers.size
+        stride = min(stride, -(-len(starts) // count))
+        for index in range(0, len(starts), stride * count):
+            mine = starts[index + rank * stride :][:stride]
+            shares = together(self._workers, functools.partial(work, mine))
+            tallies += [tally for share in shares for tally in share]
+            tallies = [functools.reduce(Tally.merged, tallies)]
+        return tallies[0]
+
+    def _first_points(self, term: Term) -> int:
+        starts = len(self._simulator.y0)
+        if self._is_exhaustive:
+            return starts
+        # The base has some paths for every start, lest it miss one that is unlike the others.
+        return max(_FIRST_POINTS, 0 if term.is_coupled else _power_of_two_up_to(starts // 2))
+
+    def _batch(self, term: Term, points: range) -> Tally:
+        simulator = self._simulator
+        places, bm = self._scramblings(term.steps).paths(points)
+        if self._is_exhaustive:
+            rows = torch.arange(points.start, points.stop, device="cpu").repeat(self._count)
+        else:
+            rows = simulator.rows_at(places)
+        is_long = len(points) == self._batch_points or term.steps >= _STEPS_WORTH_COMPILING
+
+        def run(steps: int) -> Tensor:
+            return simulator.advance(
+                rows, simulator.y0[rows], steps, range(steps), bm, may_compile=is_long
+            )
+
+        def by_point(values: Tensor) -> Tensor:
+            return values.unflatten(0, (self._count, -1)).transpose(0, 1)
+
+        fine = run(term.steps)
+        if self._is_exhaustive and _differ(*fine.chunk(2)):
+            raise FoundNoise
+        values = simulator.observe_finite(fine, term.steps)
+        if not term.is_coupled:
+            return Tally.of(by_point(values))
+        coarse = run(term.steps // 2)
+        changes = values - simulator.observe_finite(coarse, term.steps // 2)
+        if self._is_exhaustive and (changes == 0).any():
+            # Both runs may end just short of a jump, so look where further halvings could lead.
+            ahead = simulator.observe(fine + 3 * (fine - coarse)) - values
+            changes = torch.where(changes == 0, ahead.nan_to_num(0.0, 0.0, 0.0), changes)
+        return Tally.of(by_point(values), by_point(changes))
+
+
+def together(workers: WorkerGroup, work: Callable[[], T]) -> list[T]:
+    """Every worker's result. If any meets a setback, all raise the first."""
+
+    def attempt() -> tuple[T | Setback]:
+        try:
+            return (work(),)
+        except Setback as setback:
+            return (setback,)
+
+    results = []
+    for (outcome,) in workers._replace(paths=workers.size).gather(attempt()):
+        if isinstance(outcome, Setback):
+            raise outcome
+        results.append(outcome)
+    return results
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    """By more than a row's place in the batch can change its rounding."""
+    return bool(((first - second).abs() > 16 * torch.finfo(first.dtype).eps * first.abs()).any())
+
+
+def _power_of_two_up_to(number: int) -> int:
+    return 1 << max(1, number).bit_length() - 1
