@@ -5,7 +5,7 @@ import torchsde
 import torchsde_conformal as tc
 from tests.models import double_well, model
 from torchsde_conformal._binding import bind
-from torchsde_conformal._studies.subject import run_of
+from torchsde_conformal._studies.problem import run_of
 
 STRATONOVICH = {"euler_heun", "heun", "log_ode", "midpoint", "reversible_heun"}
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import torchsde_conformal as tc
 from tests.models import double_well, free, harmonic, model, positive_definite
 from torchsde_conformal._binding import bind
-from torchsde_conformal._studies.subject import run_of
+from torchsde_conformal._studies.problem import run_of
 
 STIFFNESS, PULL = positive_definite(2, seed=1), torch.tensor([0.7, -1.2])
 MASS, FRICTION = positive_definite(2, seed=2), torch.tensor([[1.0, 0.4], [-0.2, 0.6]])

@@ -12,7 +12,7 @@ from .._warnings import warn
 from .display import aligned, axes_grid, chosen_names
 from .error_bars import ErrorBar, Series, error_bar
 from .observables import Observable, is_coupled
-from .subject import Subject
+from .problem import Problem
 from .sums import Progress, Sampling
 
 if TYPE_CHECKING:
@@ -83,14 +83,14 @@ class Ensemble(NamedTuple):
     friction: float  # the largest rate
 
     @staticmethod
-    def of(subject: Subject, observables: Mapping[str, Observable]) -> "Ensemble":
-        model = subject.model
-        scale, matrix = model.coefficients.at(subject.t1).friction
+    def of(problem: Problem, observables: Mapping[str, Observable]) -> "Ensemble":
+        model = problem.model
+        scale, matrix = model.coefficients.at(problem.t1).friction
         rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
         reads_time = model.field.is_driven and model.hypothesis is None
         return Ensemble(
-            are_alike=not subject.differs_by_path,
-            are_coupled=is_coupled(subject, observables),
+            are_alike=not problem.differs_by_path,
+            are_coupled=is_coupled(problem, observables),
             is_driven=reads_time or bool(model.coefficients.schedules),
             friction=max(float(rates.max()), 0.0),
         )

@@ -20,8 +20,8 @@ from .arguments import check_compile, check_method, check_observables, checked_s
 from .comparison import Comparison
 from .noise import SharedPath, TabulatedBrownian
 from .observables import Observable, Observer, is_coupled
+from .problem import SAMPLED_PATHS, Problem
 from .statistics import JointMoments, RunningMoments, on_host
-from .subject import SAMPLED_PATHS, Subject
 from .workers import WorkerGroup, progress_bar, shared_failures
 
 # What a method raises to refuse a step, and what a potential raises on a path that is lost.
@@ -34,7 +34,7 @@ class Trial:
 
     method: str
     y: Tensor
-    march: Run | None = None
+    run: Run | None = None
     carried: tuple[Tensor, ...] = ()
     seconds: float = 0.0
     failure: str = ""
@@ -45,9 +45,9 @@ class Trial:
             return
         with collected_stability_warnings() as cautions:
             try:
-                self.march = self.march or assemble(self.method, bm)
+                self.run = self.run or assemble(self.method, bm)
                 started = _clock(self.y)
-                _, y, self.carried = self.march.solve(
+                _, y, self.carried = self.run.solve(
                     self.y, steps.start, [steps.stop], self.carried, bm
                 )
             except _REFUSALS as error:
@@ -63,7 +63,7 @@ class Trial:
 
 
 def run_together(
-    subject: Subject,
+    problem: Problem,
     rows: slice,
     methods: Sequence[str],
     count: int,
@@ -75,17 +75,17 @@ def run_together(
 
     def assemble(method: str, bm: TabulatedBrownian) -> Run:
         is_compiled = compile and method in SCHEMES
-        return subject.march(rows, method, path.t1 / count, count, bm, is_compiled)
+        return problem.run(rows, method, path.t1 / count, count, bm, is_compiled)
 
-    trials = [Trial(method, subject.y0[rows]) for method in methods]
-    for steps, bm in path.windows(count, subject.y0[rows], rows.start):
+    trials = [Trial(method, problem.y0[rows]) for method in methods]
+    for steps, bm in path.windows(count, problem.y0[rows], rows.start):
         for trial in trials:
             trial.advance(assemble, steps, bm)
         report_steps(len(steps) * len(trials))
     return trials
 
 
-def forces_per_step(subject: Subject, rows: slice, method: str, h: float) -> float:
+def forces_per_step(problem: Problem, rows: slice, method: str, h: float) -> float:
     """Count the calls of the user's function that a second step adds. NaN if it is refused.
 
     This also pays the costs of a first call, which would distort the timings.
@@ -93,17 +93,17 @@ def forces_per_step(subject: Subject, rows: slice, method: str, h: float) -> flo
     calls: list[int] = []
 
     def counted(name: str, function: Any) -> Any:
-        calls[-1] += name == subject.model.field.name
+        calls[-1] += name == problem.model.field.name
         return function
 
-    bm = subject.grid(rows, method, h, seed=0)
+    bm = problem.grid(rows, method, h, seed=0)
     try:
         with collected_stability_warnings():
-            march = subject.march(rows, method, h, 2, bm)
+            run = problem.run(rows, method, h, 2, bm)
             for count in (1, 1, 2):  # the first may have to learn more about the model
                 calls.append(0)
                 with intercepted(counted):
-                    y = march.solve(subject.y0[rows], 0, [count], bm=bm).y
+                    y = run.solve(problem.y0[rows], 0, [count], bm=bm).y
     except _REFUSALS:
         return torch.nan
     return calls[2] - calls[1] if y.isfinite().all() else torch.nan
@@ -148,7 +148,7 @@ def pooled(parts: Iterable[Measurements]) -> Measurements:
 
 @dataclass(frozen=True)
 class Study:
-    subject: Subject
+    problem: Problem
     observables: Mapping[str, Observable]
     exact: Tensor | None
     methods: list[str]
@@ -159,12 +159,12 @@ class Study:
     compile: bool
 
     def measure(self, rows: slice, report_steps: Callable[[int], object]) -> Measurements:
-        y0, observer = self.subject.y0[rows], Observer(self.subject, self.observables, rows)
+        y0, observer = self.problem.y0[rows], Observer(self.problem, self.observables, rows)
         failures, cautions = {}, {}
 
         def run(methods: list[str], count: int) -> list[Trial]:
             settings = self.path, self.compile, report_steps
-            trials = run_together(self.subject, rows, methods, count, *settings)
+            trials = run_together(self.problem, rows, methods, count, *settings)
             failures.update({(x.method, count): x.failure for x in trials if x.failure})
             cautions.update({(x.method, count): x.caution for x in trials if x.caution})
             return trials
@@ -210,7 +210,7 @@ class Study:
             rows = by_method(table).items()
             return {method: dict(zip(self.observables, x, strict=True)) for method, x in rows}
 
-        t1, counts, y0 = self.path.t1, strong.new_tensor(self.counts), self.subject.y0
+        t1, counts, y0 = self.path.t1, strong.new_tensor(self.counts), self.problem.y0
         fine = f"{self.fine_method} at dt={t1 / self.fine_count:.4g}"
         if failure := failures.get((self.fine_method, self.fine_count)):
             warn(f"The fine run, {fine}, {failure} Use smaller `dts`.", StabilityWarning)
@@ -247,7 +247,7 @@ class Study:
         )
 
     def _is_noisy(self) -> bool:
-        coefficients = self.subject.model.coefficients
+        coefficients = self.problem.model.coefficients
         return bool(coefficients.schedules or coefficients.at(0.0).sigma.scale.any())
 
 
@@ -301,23 +301,23 @@ def compare(
         end, seed = positive_number("t1", t1), checked_seed(seed)
         methods, counts = _checked_methods(methods), _step_counts(t1, dts)
         exact = None if reference is None else _checked_reference(reference, observables)
-        subject = Subject(sde, y0, end)
+        problem = Problem(sde, y0, end)
         settings = {"t1": end, "methods": methods, "dts": counts, "seed": seed}
         given = None if exact is None else exact.tolist()
-        workers = WorkerGroup.of(distributed, subject, observables, reference=given, **settings)
-        chunks = _chunks(subject, observables, workers.rows, chunk_size)
-        subject.check(rows=chunks[0])
+        workers = WorkerGroup.of(distributed, problem, observables, reference=given, **settings)
+        chunks = _chunks(problem, observables, workers.rows, chunk_size)
+        problem.check(rows=chunks[0])
 
         fine_count = _REFINEMENT * max(counts)
         rehearsed = dict.fromkeys([*methods, "conformal4"])
-        forces = {x: forces_per_step(subject, chunks[0], x, end / fine_count) for x in rehearsed}
+        forces = {x: forces_per_step(problem, chunks[0], x, end / fine_count) for x in rehearsed}
         forces = workers.gather(forces)[0]
         # A force without a derivative rules conformal4 out.
         fine_method = "hessian_free4" if math.isnan(forces["conformal4"]) else "conformal4"
-        channels, seed = subject.model.channels.count, workers.agree_on(seed)
+        channels, seed = problem.model.channels.count, workers.agree_on(seed)
         path = SharedPath(end, [*counts, fine_count], channels, seed, compile)
         study = Study(
-            subject, observables, exact, methods, counts, fine_method, fine_count, path, compile
+            problem, observables, exact, methods, counts, fine_method, fine_count, path, compile
         )
         steps = len(chunks) * (fine_count + len(methods) * sum(counts))
         with progress_bar(workers, "compare", steps) as bar:
@@ -326,13 +326,13 @@ def compare(
 
 
 def _chunks(
-    subject: Subject, observables: Mapping[str, Observable], rows: slice, size: int | None
+    problem: Problem, observables: Mapping[str, Observable], rows: slice, size: int | None
 ) -> list[slice]:
     if size is None:
-        size = math.ceil(_CHUNK_ELEMENTS / subject.y0.shape[1])
+        size = math.ceil(_CHUNK_ELEMENTS / problem.y0.shape[1])
     starts = range(rows.start, rows.stop, integer("chunk_size", size, at_least=1))
     sampled = min(max(starts.step, 2), SAMPLED_PATHS)
-    if len(starts) > 1 and is_coupled(subject, observables, sampled):
+    if len(starts) > 1 and is_coupled(problem, observables, sampled):
         return [rows]
     return [slice(start, min(start + starts.step, starts.stop)) for start in starts]
 

@@ -24,7 +24,7 @@ from .average import Ensemble, ErgodicAverage, summarise
 from .digest import digest
 from .identity import Identity
 from .observables import Observable, Observer
-from .subject import Subject
+from .problem import Problem
 from .sums import Progress, Sampling
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
@@ -89,34 +89,34 @@ def ergodic_average(
         sampling, seed = Sampling.of(t1=t1, dt=dt, burn_in=burn_in, every=every), checked_seed(seed)
         path = None if checkpoint is None else files.checked_path(checkpoint)
         interval, h = _checked_interval(checkpoint_seconds), sampling.h
-        subject = Subject(sde, y0, sampling.steps * h)
-        y0, names, unpack = subject.y0, list(observables), subject.model.layout.unpack
+        problem = Problem(sde, y0, sampling.steps * h)
+        y0, names, unpack = problem.y0, list(observables), problem.model.layout.unpack
 
         settings: dict[str, Any] = {"method": method, "dt": h, "burn_in": float(burn_in)}
         settings |= {"every": sampling.every} if sampling.every > 1 else {}
-        shared = {"t1": subject.t1, "seed": seed, "checkpoint": path is not None, **settings}
-        workers = WorkerGroup.of(distributed, subject, observables, **shared)
-        subject.check(rows=workers.rows)
-        observer = Observer(subject, observables, workers.rows)
+        shared = {"t1": problem.t1, "seed": seed, "checkpoint": path is not None, **settings}
+        workers = WorkerGroup.of(distributed, problem, observables, **shared)
+        problem.check(rows=workers.rows)
+        observer = Observer(problem, observables, workers.rows)
 
         saved, identity = None, Identity({}, {})
         if path is not None:
-            identity = workers.lead(lambda: Identity.of(subject, observables, h, **settings))
+            identity = workers.lead(lambda: Identity.of(problem, observables, h, **settings))
             saved = workers.lead(lambda: files.load(path, identity, seed, sampling.steps))
         seed = workers.agree_on(seed) if saved is None else saved.seed
-        bm = subject.grid(workers.rows, method, h, seed)
+        bm = problem.grid(workers.rows, method, h, seed)
         with collected_stability_warnings() as cautions:
-            march = subject.march(workers.rows, method, h, sampling.steps, bm, compile, observer)
-        chunk_steps = workers.lead(lambda: _chunk_steps(y0, march.length))
+            run = problem.run(workers.rows, method, h, sampling.steps, bm, compile, observer)
+        chunk_steps = workers.lead(lambda: _chunk_steps(y0, run.length))
         start = saved or files.Checkpoint(
             identity, seed, chunk_steps, Progress.at_start(y0, len(names))
         )
-        ensemble = Ensemble.of(subject, observables)
+        ensemble = Ensemble.of(problem, observables)
 
         warn_of_replay(seed, unpack(y0)[0])
-        stream = Stream(workers, march, y0.device, method, sampling, path, interval, start)
+        stream = Stream(workers, run, y0.device, method, sampling, path, interval, start)
         stream.caution("".join(workers.lead(lambda: cautions[:1])))
-        final = stream.collected(stream.run())
+        final = stream.collected(stream.finish())
         remember_end(seed, unpack(y0)[0], unpack(final.y)[0])
         final = final._replace(y=final.y.to(y0.device))
         return summarise(final, names, sampling, ensemble, method=method, seed=seed)
@@ -138,7 +138,7 @@ class Stream:
     """One worker's part of the run. All workers take each turn together."""
 
     workers: WorkerGroup
-    march: Run
+    run: Run
     device: torch.device
     method: str
     sampling: Sampling
@@ -152,7 +152,7 @@ class Stream:
     def h(self) -> float:
         return self.sampling.h
 
-    def run(self) -> Progress:
+    def finish(self) -> Progress:
         length, steps = self.start.chunk_steps, self.sampling.steps
         progress = whole = self.start.progress.part(self.workers.rows, self.device)
         self.workers.gather(None)  # from here on, all workers save after a failure
@@ -199,7 +199,7 @@ class Stream:
         if len(chunk) not in kept:
             stops = np.append(stops, chunk.stop)
         with collected_stability_warnings() as cautions:
-            outputs, y, carried = self.march.solve(progress.y, chunk.start, stops, progress.carried)
+            outputs, y, carried = self.run.solve(progress.y, chunk.start, stops, progress.carried)
         digest = progress.digest(outputs[: len(kept)].numpy()) if kept else None
         own = ChunkReport(
             totals=np.zeros(0) if digest is None else digest.totals,

@@ -16,6 +16,7 @@ from .arguments import check_compile, check_method, check_observables, checked_s
 from .display import aligned, axes_grid, chosen_names
 from .multilevel import Estimate, Measured, MultilevelEstimator
 from .observables import Observable
+from .problem import Problem
 from .sampler import (
     BadStep,
     Deadline,
@@ -28,7 +29,6 @@ from .sampler import (
     first_steps,
     together,
 )
-from .subject import Subject
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 if TYPE_CHECKING:
@@ -166,9 +166,9 @@ def expectation(
         t1, atol = positive_number("t1", t1), positive_number("atol", atol)
         if max_seconds is not None:
             max_seconds = positive_number("max_seconds", max_seconds)
-        subject, seed = Subject(sde, y0, t1), checked_seed(seed)
+        problem, seed = Problem(sde, y0, t1), checked_seed(seed)
         workers = WorkerGroup.of(
-            distributed, subject, observables, t1=t1, atol=atol, method=method, seed=seed
+            distributed, problem, observables, t1=t1, atol=atol, method=method, seed=seed
         )
         seed, record = workers.agree_on(seed), _Record(list(observables), t1, atol)
         with (
@@ -182,7 +182,7 @@ def expectation(
                 deadline.check()
 
             try:
-                simulator = Simulator(subject, observables, method, compile, report_steps)
+                simulator = Simulator(problem, observables, method, compile, report_steps)
                 for estimator in improving_ladders(simulator, workers, seed):
                     if record.is_finished_by(estimator):
                         break

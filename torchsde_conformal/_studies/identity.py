@@ -16,8 +16,8 @@ from .._noise.scatter import scatter
 from .._warnings import filtered
 from .digest import digest
 from .observables import Observable, Observer
+from .problem import Problem
 from .statistics import on_host
-from .subject import Subject
 
 # Every unit of length gets a few points, and the size of `y0` itself gets many.
 _DISTANCES = [10.0 ** (power / 2) for power in range(-24, 7)]
@@ -34,7 +34,7 @@ class Identity(NamedTuple):
 
     @staticmethod
     def of(
-        subject: Subject, observables: Mapping[str, Observable], dt: float, /, **settings: Any
+        subject: Problem, observables: Mapping[str, Observable], dt: float, /, **settings: Any
     ) -> "Identity":
         model, y0 = subject.model, subject.y0
         settings |= {

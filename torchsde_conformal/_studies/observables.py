@@ -8,9 +8,8 @@ from torch import Tensor
 
 from .._modes import solver_modes
 from .._warnings import filtered
-from .shards import PathShard, Rows, couples_rows
+from .problem import SAMPLED_PATHS, PathShard, Problem, Rows, couples_rows
 from .statistics import on_host
-from .subject import SAMPLED_PATHS, Subject
 
 # A function of (q, p), or the name of one of the model's `integrals`.
 Observable = Callable[[Tensor, Tensor], Tensor] | str
@@ -25,11 +24,11 @@ class Observer:
     """The observables of the paths `y0[rows]`."""
 
     def __init__(
-        self, subject: Subject, observables: Mapping[str, Observable], rows: Rows = slice(None)
+        self, problem: Problem, observables: Mapping[str, Observable], rows: Rows = slice(None)
     ) -> None:
-        self._start, self._dimension = subject.y0[rows], subject.model.layout.dimension
+        self._start, self._dimension = problem.y0[rows], problem.model.layout.dimension
         self.functions = [
-            _of_state(subject, PathShard(rows), *item) for item in observables.items()
+            _of_state(problem, PathShard(rows), *item) for item in observables.items()
         ]
         self.at(self._start)
 
@@ -55,33 +54,40 @@ class Observer:
         ]
 
 
+def state_function(
+    problem: Problem, label: str, function: Callable[..., Tensor], rows: Rows = slice(None)
+) -> OfState:
+    """`function` of the states of the paths `rows`. Errors call it `label`."""
+    return _of_state(problem, PathShard(rows), label, function)
+
+
 def is_coupled(
-    subject: Subject, observables: Mapping[str, Observable], most: int = SAMPLED_PATHS
+    problem: Problem, observables: Mapping[str, Observable], most: int = SAMPLED_PATHS
 ) -> bool:
     """Whether a path or one of its observables feels the other paths."""
 
     def couples(name: str, observable: Observable) -> bool:
-        shard = PathShard(slice(0, min(most, len(subject.y0))))
-        function, y = _of_state(subject, shard, name, observable), subject.y0[shard.rows]
+        shard = PathShard(slice(0, min(most, len(problem.y0))))
+        function, y = _of_state(problem, shard, name, observable), problem.y0[shard.rows]
         if shard.is_padded:
-            function, y = _of_state(subject, PathShard(slice(None)), name, observable), subject.y0
+            function, y = _of_state(problem, PathShard(slice(None)), name, observable), problem.y0
         with solver_modes(y.device):
             return couples_rows(lambda y: function(y).to(y), y)
 
-    return subject.couples_paths(most) or any(couples(*item) for item in observables.items())
+    return problem.couples_paths(most) or any(couples(*item) for item in observables.items())
 
 
-def _of_state(subject: Subject, shard: PathShard, name: str, observable: Observable) -> OfState:
-    layout = subject.model.layout
+def _of_state(problem: Problem, shard: PathShard, name: str, observable: Observable) -> OfState:
+    layout = problem.model.layout
     if isinstance(observable, str):
-        if observable not in (integrals := list(getattr(subject.sde, "integrals", ()))):
+        if observable not in (integrals := list(getattr(problem.sde, "integrals", ()))):
             raise ValueError(
                 f"`observables[{name!r}]` must be a function of (q, p) or name one of the model's "
                 f"integrals, {integrals}, got {observable!r}."
             )
         return lambda y: y[:, layout.integrals[integrals.index(observable)]]
     # It may use autograd itself, as the calculators of neural potentials do.
-    function = shard.restricted(torch.enable_grad()(observable), layout.unpack(subject.y0))
+    function = shard.restricted(torch.enable_grad()(observable), layout.unpack(problem.y0))
 
     def checked(y: Tensor) -> Tensor:
         q, p = (x.clone() for x in layout.unpack(y))  # it may work in place

@@ -25,7 +25,7 @@ from .._steppers.limits import StepTooLong
 from .._warnings import collected_stability_warnings
 from .multilevel import SCRAMBLINGS, Tally, Term
 from .observables import Observable, Observer
-from .subject import Subject
+from .problem import Problem
 from .workers import WorkerGroup
 
 MOST_STEPS = 2**30
@@ -97,17 +97,17 @@ _FEWEST_STEPS_AT_ONCE = 32
 class Simulator:
     """`rows` give the start of each path of a batch."""
 
-    subject: Subject
+    problem: Problem
     observables: Mapping[str, Observable]
     method: str
     compile: bool
     report_steps: Callable[[int], None]
 
     def __post_init__(self) -> None:
-        self.y0, self.t1 = self.subject.y0, self.subject.t1
-        self.channels = self.subject.model.channels.count
+        self.y0, self.t1 = self.problem.y0, self.problem.t1
+        self.channels = self.problem.model.channels.count
         self.noise_intervals = noise_intervals(self.method)
-        self.observe = Observer(self.subject, self.observables).at
+        self.observe = Observer(self.problem, self.observables).at
 
     def rows_at(self, places: Tensor) -> Tensor:
         """From places between 0 and 1. Near ones give similar starts, which suits Sobol points."""
@@ -116,8 +116,8 @@ class Simulator:
     def rehearse(self, rows: Tensor, bm: torchsde.BaseBrownian) -> None:
         """One tiny step, whose errors cannot be due to its size."""
         with collected_stability_warnings():
-            march = self.subject.march(rows, self.method, self.t1 / MOST_STEPS, MOST_STEPS, bm)
-            march.solve(self.y0[rows], 0, [1], bm=bm)
+            run = self.problem.run(rows, self.method, self.t1 / MOST_STEPS, MOST_STEPS, bm)
+            run.solve(self.y0[rows], 0, [1], bm=bm)
         self.observe(self.y0[rows])
 
     def advance(
@@ -133,10 +133,10 @@ class Simulator:
         compile, done, carried = self.compile and may_compile, span.start, ()
         with collected_stability_warnings() as cautions:
             try:
-                march = self.subject.march(rows, self.method, self.t1 / steps, steps, bm, compile)
+                run = self.problem.run(rows, self.method, self.t1 / steps, steps, bm, compile)
                 while done < span.stop and not cautions:
-                    stop = min(done + max(march.length, _FEWEST_STEPS_AT_ONCE), span.stop)
-                    _, y, carried = march.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
+                    stop = min(done + max(run.length, _FEWEST_STEPS_AT_ONCE), span.stop)
+                    _, y, carried = run.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
                     if not (cautions or y.isfinite().all()):
                         cautions.append("some paths stopped being finite.")
                     self.report_steps(stop - done)
@@ -273,11 +273,11 @@ def _check_independence(simulator: Simulator, rows: Tensor, y: Tensor, steps: in
     bm, span = _noise(_Silence, simulator, len(rows), steps), range(steps - 1, steps)
     others = torch.arange(len(rows) - 1, -1, -1, device="cpu") // 2
 
-    def check(subject: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def check(problem: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         expected, found = function(rows, y)[others], function(rows[others], y[others])
         slack = torch.finfo(y.dtype).eps ** 0.5 * expected.nan_to_num(0, 0, 0).abs().max()
         if ((found - expected).abs() > slack).any():
-            raise ValueError(_NOT_INDEPENDENT.format(f"{subject} on the rest of the batch"))
+            raise ValueError(_NOT_INDEPENDENT.format(f"{problem} on the rest of the batch"))
 
     check("a path's motion depends", lambda at, y: simulator.advance(at, y, steps, span, bm) - y)
     check("an observable depends", lambda at, y: simulator.observe(y))

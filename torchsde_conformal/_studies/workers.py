@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from .._noise.splitmix import draw_seed
 from .identity import Identity
 from .observables import Observable, is_coupled
-from .subject import Subject
+from .problem import Problem
 
 T = TypeVar("T")
 
@@ -29,25 +29,25 @@ class WorkerGroup(NamedTuple):
 
     @staticmethod
     def of(
-        distributed: bool, subject: Subject, observables: Mapping[str, Observable], **settings: Any
+        distributed: bool, problem: Problem, observables: Mapping[str, Observable], **settings: Any
     ) -> "WorkerGroup":
         """Form the workers, and check that all of it was given the same study."""
         if not has_peers(distributed):
-            return WorkerGroup(0, 1, len(subject.y0))
-        first, *others = exchange(Identity.of(subject, observables, subject.t1 / 256, **settings))
+            return WorkerGroup(0, 1, len(problem.y0))
+        first, *others = exchange(Identity.of(problem, observables, problem.t1 / 256, **settings))
         for rank, other in enumerate(others, start=1):
             if difference := other.difference_from(first, ("is", f"on rank {rank}")):
                 raise ValueError(
                     f"The study differs between ranks 0 and {rank}: {difference}. Pass every rank "
                     "the same model and arguments, for all the paths, and seed a network alike."
                 )
-        if is_coupled(subject, observables):
+        if is_coupled(problem, observables):
             raise ValueError(
                 "`distributed=True` gives each rank some of the paths, but the model or an "
                 "observable couples them. Leave it out, or keep interacting particles in one path "
                 "with `shape=`."
             )
-        return WorkerGroup(dist.get_rank(), dist.get_world_size(), len(subject.y0))
+        return WorkerGroup(dist.get_rank(), dist.get_world_size(), len(problem.y0))
 
     @property
     def rows(self) -> slice:

@@ -11,7 +11,7 @@ from ..._compat import outside_dynamo
 from ..._model.coefficients import converted
 from ..._model.course import Course, durations
 from ..arguments import check_method
-from ..subject import Subject
+from ..problem import Problem
 from .jacobian import linearise
 
 
@@ -33,7 +33,7 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
         The defect of each path, `(batch,)`, without a gradient.
     """
     check_method("method", method)
-    subject = Subject(sde, y, h := positive_number("dt", dt), name="y")
+    subject = Problem(sde, y, h := positive_number("dt", dt), name="y")
     y, model, every_path = subject.y0, subject.model, slice(0, len(y))
     layout = model.layout
     course = Course(model.coefficients, lambda x: np.array([x * h]), durations(np.array([h])))
@@ -46,7 +46,7 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
         )
     subject.check(needs_jacobian=True)
     bm = subject.grid(every_path, method, h, seed=0)
-    march = subject.march(every_path, method, h, 1, bm)
+    march = subject.run(every_path, method, h, 1, bm)
 
     columns = [*layout.positions, *layout.momenta]
     D = linearise(lambda start: march.solve(start, 0, [1]).y, y)[1][:, columns][:, :, columns]

@@ -18,8 +18,8 @@ from ..._schemes.gaussian import linear_flow
 from ..._warnings import StabilityWarning, warn
 from ..arguments import check_method, steps_until
 from ..noise import TabulatedBrownian
+from ..problem import Problem, run_of
 from ..statistics import on_host
-from ..subject import Subject, run_of
 from .jacobian import linearise
 from .quadratic import AffineGradient, affine_gradient
 
@@ -68,7 +68,7 @@ def linear_moments(
     Raises:
         ValueError: If the potential is not quadratic.
     """
-    subject = Subject(sde, y0, end := positive_number("t1", t1))
+    subject = Problem(sde, y0, end := positive_number("t1", t1))
     if (method is None) != (dt is None):
         raise ValueError(
             f"Give both `method` and `dt`, or neither for the exact solution, got {method=} and "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._modes import solver_modes
 from ..._noise.scatter import scatter
-from ..subject import Subject
+from ..problem import Problem
 from .jacobian import linearise
 
 # The user's unit of length is unknown.
@@ -24,7 +24,7 @@ class AffineGradient(NamedTuple):
         return self.offset + (self.stiffness @ q[:, :, None])[:, :, 0]
 
 
-def affine_gradient(subject: Subject) -> AffineGradient:
+def affine_gradient(subject: Problem) -> AffineGradient:
     """Read off the gradient, and refuse it unless it holds near and far from `y0` and zero."""
     _refuse_additions(subject)
     subject.check(needs_jacobian=True)
@@ -54,7 +54,7 @@ def affine_gradient(subject: Subject) -> AffineGradient:
     return gradient
 
 
-def _refuse_additions(subject: Subject) -> None:
+def _refuse_additions(subject: Problem) -> None:
     model = subject.model
     additions = {
         "`time_dependent=True`": model.field.is_driven and model.hypothesis is None,
@@ -70,7 +70,7 @@ def _refuse_additions(subject: Subject) -> None:
             )
 
 
-def _check_structure(subject: Subject, t: Tensor, y: Tensor) -> None:
+def _check_structure(subject: Problem, t: Tensor, y: Tensor) -> None:
     """No run will audit what was recognised, so hold it against `f` and `g` here."""
     model, stated = subject.model, subject.model._replace(hypothesis=None)
     noise = scatter(y.new_empty(len(y), model.channels.count), seed=0)

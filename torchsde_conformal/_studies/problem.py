@@ -1,5 +1,7 @@
 """The model and the starts that a study was given, and runs of any of those paths."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from .._backends.interface import Observer
 from .._binding import bind
+from .._checks.effects import RandomState
+from .._checks.points import direction, may_leave_domain
 from .._containers import tensors_of
 from .._model.bound import BoundModel
 from .._model.state import check_state
-from .._modes import solver_modes
+from .._modes import UserFunction, solver_modes
 from .._noise.grid import GridBrownian
 from .._options import Options
 from .._run.run import Run
@@ -20,12 +24,78 @@ from .._schemes import SCHEMES
 from .._steppers import noise_intervals, stepper_for
 from .._steppers.langevin import check_model
 from .._timeline import Timeline
-from .shards import PathShard, Rows, couples_rows
+
+Rows = slice | Tensor
+
+
+@dataclass
+class PathShard:
+    rows: Rows
+    is_padded: bool = False  # whether some function needs the whole batch
+
+    def restricted(self, function: UserFunction, whole: tuple[Tensor, ...]) -> UserFunction:
+        """Make `function`, which takes the arguments `whole`, take only their `rows`.
+
+        A function that closes over per-path tensors cannot be sliced. It gets the whole batch,
+        with the other paths left at their start. Rows that are no slice may repeat, and are only
+        for functions that take any batch.
+        """
+        rows = self.rows
+        if not isinstance(rows, slice) or len(whole[-1][rows]) == len(whole[-1]):
+            return function
+        if _takes_rows(function, whole, rows):
+            return function
+        self.is_padded = True
+
+        def padded(*parts: Tensor) -> Tensor:
+            arguments = (
+                torch.cat([x[: rows.start], part, x[rows.stop :]]) if x.ndim else part
+                for x, part in zip(whole, parts, strict=True)
+            )
+            value = function(*arguments)
+            if isinstance(value, tuple):
+                return tuple(x[rows] for x in value)
+            return value[rows] if isinstance(value, Tensor) and value.ndim else value
+
+        return padded
+
+
+def couples_rows(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
+    """Whether one row of `function(y)` feels the other rows of `y`."""
+    size = y.abs().amax(-1, keepdim=True)
+    shift = torch.where(size > 0, size, 1) / 16 * direction(y, seed=0)
+    random = RandomState(y.device)
+    evaluate = random.before_each_call(lambda y: function(y.clone()))
+    is_coupled = False
+    with may_leave_domain():
+        expected = evaluate(y + shift)
+        slack = torch.finfo(y.dtype).eps ** 0.75 * expected.nan_to_num(0, 0, 0).abs().max()
+
+        def differs_in(rows: slice) -> bool:
+            others = y - shift
+            others[rows] = (y + shift)[rows]
+            return bool(((evaluate(others) - expected)[rows].abs() > slack).any())
+
+        halves = slice(len(y) // 2), slice(len(y) // 2, None), slice(None, None, 2)
+        # A function with a memory differs even from itself.
+        is_coupled = len(y) > 1 and any(map(differs_in, halves)) and not differs_in(slice(None))
+    random.restore()
+    return is_coupled
+
+
+def _takes_rows(function: UserFunction, whole: tuple[Tensor, ...], rows: slice) -> bool:
+    # If the cause is not the size of the batch, the real call raises it again.
+    with may_leave_domain():
+        value = function(*((x[rows] if x.ndim else x).clone() for x in whole))
+        parts = value if isinstance(value, tuple) else [value]
+        return all(len(x) == rows.stop - rows.start for x in parts)
+    return False
+
 
 SAMPLED_PATHS = 13
 
 
-class Subject:
+class Problem:
     def __init__(self, sde: Any, y0: Tensor, t1: float, name: str = "y0") -> None:
         check_state(name, y0)
         if len(y0) == 0:
@@ -33,7 +103,7 @@ class Subject:
         with torch.inference_mode(False):
             self.sde, self.y0, self.t1 = sde, y0.detach().clone(), t1
         self.model = bind(sde, self.y0, (0.0, t1), name=name)
-        self._marches: dict[Any, Run] = {}
+        self._runs: dict[Any, Run] = {}
 
     def check(self, *, needs_jacobian: bool = False, rows: slice | None = None) -> None:
         """Refuse a model that no method could solve, or that has no Jacobian."""
@@ -69,7 +139,7 @@ class Subject:
             first_path=rows.start or 0,
         )
 
-    def march(
+    def run(
         self,
         rows: Rows,
         method: str,
@@ -82,12 +152,12 @@ class Subject:
         """It is used again for other rows if they are alike, so give each `solve` its `bm`."""
         y = self.y0[rows]
         key = len(y), method, h, count, compile, observer
-        if key in self._marches:
-            return self._marches[key]
+        if key in self._runs:
+            return self._runs[key]
         model = self._bound(shard := PathShard(rows), method)
         steps = run_of(model, y, method, h, count, bm, compile, observer)
         if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
-            self._marches[key] = steps
+            self._runs[key] = steps
         return steps
 
     def _bound(self, shard: PathShard, method: str) -> BoundModel:
