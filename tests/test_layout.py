@@ -72,7 +72,7 @@ def private_names(tree):
 
 
 def test_only_one_file_uses_private_names_of_torch_and_torchsde():
-    allowed = {*names_defined_by_us(), "_replace", "_asdict", "_fields", "_make"}
+    allowed = {*names_defined_by_us(), "_replace", "_asdict", "_fields", "_make", "_getframe"}
     found = {
         f"{file}: {name}"
         for file, tree in TREES.items()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._noise.increments import Cells, Increments
 from .._steppers.base import Inputs, State, Stepper
+from .._tracing import Unsupported as Unsupported
 
 
 class Block(NamedTuple):
@@ -46,7 +47,3 @@ class Backend(Protocol):
 
     def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
         """The last state, and the outputs that `block` keeps. With none, they may be anything."""
-
-
-class Unsupported(Exception):
-    """A back end cannot serve a run truthfully. The message says why, for the user."""

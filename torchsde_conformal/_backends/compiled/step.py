@@ -12,8 +12,8 @@ from ..._containers import mapped, tensors_of
 from ..._noise.increments import Cells, Increments
 from ..._noise.scatter import scatter
 from ..._steppers.base import Observed, State
+from ..._tracing import Trace, View
 from ..interface import Block, Task, Unsupported
-from .trace import Trace, View
 
 Views = tuple[View, ...]
 
@@ -70,7 +70,7 @@ class TracedStep:
     @property
     def key(self) -> Hashable:
         """All that a kernel may depend on. It holds no tensor and none of their values."""
-        return self.device, self.signature, *self.trace.calls
+        return self.device, self.signature, self.trace.operations
 
 
 def trace_step(task: Task) -> TracedStep:
@@ -108,7 +108,7 @@ def mixture(x: Tensor, seed: int) -> Tensor:
 
 def _trace(task: Task, block: Block, is_tracked: bool) -> TracedStep | None:
     """`None` if the step needs a gradient after all."""
-    stepper, trace = task.stepper, Trace()
+    stepper, trace = task.stepper, Trace(for_kernel=True)
     observed = stepper if task.observer is None else Observed(stepper, task.observer.at)
 
     def leaf(x: Tensor) -> Tensor:

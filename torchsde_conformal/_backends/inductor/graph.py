@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, fx
 
 from ... import _compat
-from ..compiled.trace import Trace, TracedOp, View
+from ..._tracing import Trace, TracedOp, View
 
 Function = Callable[..., Sequence[Tensor]]
 

@@ -36,7 +36,7 @@ def kernel_for(step: TracedStep) -> "_Kernel":
 def _build(step: TracedStep) -> _Functions | Exception:
     """A failure is kept too, since it may have taken many seconds."""
     trace, signature, backward = step.trace, step.signature, step.signature.backward
-    inputs = [*signature.state, *signature.inputs, *dict.fromkeys(trace.captured.values())]
+    inputs = [*signature.state, *signature.inputs, *_constants(step)]
     try:
         calls, results = trace.calls[: signature.forward_calls], signature.new_state
         forward = compiled(trace, calls, inputs, results)
@@ -52,10 +52,14 @@ def _build(step: TracedStep) -> _Functions | Exception:
         return cause.with_traceback(None)
 
 
+def _constants(step: TracedStep) -> list[Any]:
+    return list(dict.fromkeys((step.trace.captured | step.trace.literals).values()))
+
+
 class _Kernel:
     def __init__(self, step: TracedStep, functions: _Functions) -> None:
         self.step, self.signature, self.functions = step, step.signature, functions
-        self.captured = [step.trace.tensor(x) for x in dict.fromkeys(step.trace.captured.values())]
+        self.captured = [step.trace.tensor(x) for x in _constants(step)]
         elements = max(1, torch.Size(step.signature.inputs[-1].shape).numel())
         self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiled.trace import View
+from ..._tracing import View
 from ..interface import Unsupported
 from .graph import COUPLED, Graph, held_as
 

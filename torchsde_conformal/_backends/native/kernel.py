@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..._containers import LRUCache
+from ..._tracing import View
 from ..compiled.backend import Gradients, Steps
 from ..compiled.step import TracedStep
-from ..compiled.trace import View
 from ..interface import Unsupported
 from .array import Array, Path
 from .graph import COUPLED, Pace, Port

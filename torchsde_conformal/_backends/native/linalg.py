@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..compiled.trace import View
+from ..._tracing import View
 from .array import Array, Context, Rule, applied, constant, joined, reduced, where
 from .reductions import first_extreme
 

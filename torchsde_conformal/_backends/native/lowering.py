@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._compat import decomposition_table, overload_name, schema_of
-from ..compiled.trace import Trace, TracedOp, View, named_arguments
+from ..._tracing import Trace, TracedOp, View, named_arguments
 from ..interface import Unsupported
 from . import indexing, linalg, pointwise, reductions
 from .array import Array, Context, Path, Rule, constant
@@ -115,7 +115,7 @@ class Lowering:
         function = decomposition_table().get(operation, getattr(operation, "impl_aten", None))
         if function is None or self.depth == _DEEPEST:
             raise Unsupported(f"the native kernel has no operation `{call.name}`")
-        inner = Lowering(self.graph, trace := Trace(), self)
+        inner = Lowering(self.graph, trace := Trace(for_kernel=True), self)
 
         def declared(view: View) -> Tensor:
             self.read(view)
