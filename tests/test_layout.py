@@ -14,7 +14,7 @@ TREES = {x.relative_to(ROOT): ast.parse(x.read_text()) for x in sorted(ROOT.rglo
 
 # A part imports only those before it. Any other top-level module is a helper, and comes first.
 PARTS = [
-    *("_noise", "_model", "_checks", "_schemes", "_recognition", "_binding", "_steppers"),
+    *("_noise", "_model", "_checks", "_sde", "_schemes", "_recognition", "_binding", "_steppers"),
     *(
         "_backends",
         "_run",
@@ -26,7 +26,6 @@ PARTS = [
         "__init__",
     ),
 ]
-STILL_TO_REMOVE = {("_model", "_checks")}
 
 
 def imported_files(file):
@@ -51,7 +50,7 @@ def test_no_import_runs_back_up():
     rank = {name: index for index, name in enumerate(PARTS)}
     edges = {(part_of(x), part_of(y)) for x in TREES for y in imported_files(x)}
     upward = {(x, y) for x, y in edges if rank.get(y, -1) > rank.get(x, -1)}
-    assert upward <= STILL_TO_REMOVE
+    assert not upward
 
 
 def names_defined_by_us():

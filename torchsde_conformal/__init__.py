@@ -3,10 +3,10 @@
 from ._equilibrium import equilibrium_mean
 from ._explaining import Explanation, explain
 from ._model.coefficients import PerSample
-from ._model.sde import LangevinSDE, PhasePoint
 from ._moved import register_old_names as _register_old_names
 from ._noise.grid import GridBrownian
 from ._noise.sobol.brownian import SobolBrownian
+from ._sde import LangevinSDE, PhasePoint
 from ._studies.average import ErgodicAverage
 from ._studies.compare import compare
 from ._studies.comparison import Comparison

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ._model.bound import BoundModel, Shard
 from ._model.langevin import bind_langevin
-from ._model.sde import LangevinSDE, overrides_dynamics
 from ._model.state import check_state
 from ._recognition import recognise
+from ._sde import LangevinSDE, overrides_dynamics
 
 
 def bind(

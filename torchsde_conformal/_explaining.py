@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ._arguments import finite_number
 from ._binding import bind
-from ._checks.effects import RandomState
 from ._checks.symmetry import is_gradient
 from ._compat import outside_dynamo
 from ._model.bound import BoundModel
 from ._model.layout import Columns
 from ._model.linear import Linear
+from ._model.probing import RandomState
 from ._modes import solver_modes
 from ._options import parse_options
 from ._run.run import Run

@@ -103,6 +103,7 @@ class Flow(NamedTuple):
     reads: tuple[int, ...]
     writes: tuple[int, ...]
     detached: tuple[int, ...]  # those of `reads` that autograd does not follow
+    is_custom: bool  # whether its derivative is not torch's own, as in a custom autograd.Function
 
 
 class Trace(_compat.DispatchMode):
@@ -197,10 +198,17 @@ class Trace(_compat.DispatchMode):
         flat = (x.detach().cpu().contiguous().view(-1).view(torch.uint8) for x in self.literals)
         return self.operations, *(x.numpy().tobytes() for x in flat)
 
+    @property
+    def read_by_custom_code(self) -> set[int]:
+        return {x for flow in self.flows if flow.is_custom for x in flow.reads}
+
+    def has_made(self, x: Tensor) -> bool:
+        return id(x) in self._seen and x not in self.captured
+
     def reached_from(self, *storages: int) -> set[int]:
         """The storages into which values of these flow."""
         reached = set(storages)
-        for reads, writes, _ in self.flows:
+        for reads, writes, _, _ in self.flows:
             if not reached.isdisjoint(reads):
                 reached.update(writes)
         return reached
@@ -254,7 +262,8 @@ class Trace(_compat.DispatchMode):
         if not self.varying.isdisjoint(read):
             self.varying.update(written)
         self.calls.append(call := TracedOp(func, described, keywords, views))
-        self.flows.append(Flow(tuple(read), tuple(written), tuple(detached)))
+        is_custom = traits.is_foreign or not _compat.is_forward_grad_enabled()
+        self.flows.append(Flow(tuple(read), tuple(written), tuple(detached), is_custom))
         if self.for_kernel and traits.name not in _CONTINUOUS and written:
             self._locations[id(call)] = _users_line()
         return result
@@ -440,7 +449,7 @@ class Trace(_compat.DispatchMode):
                     axis = x.ndim - sum(map(_axes_indexed, items[place:]))
                 else:
                     axis = sum(map(_axes_indexed, items[:place]))
-                if self.for_kernel or not self._varies(x):
+                if self.for_kernel or not self.has_made(x):
                     x, items[place] = x[(*[slice(None)] * axis, item[None])], 0
                     # This is a copy, where the function expects a view.
                     self._writable.discard(self.view(_unwrapped(x)).storage)
@@ -474,6 +483,7 @@ class _Traits(NamedTuple):
     written: tuple[str, ...] = ()  # the arguments that it changes in place
     keeps_statistics: bool = False
     needs_checks: bool = False
+    is_foreign: bool = True
     is_special: bool = True
 
 
@@ -490,7 +500,9 @@ def _traits(operation: Any) -> _Traits:
     is_suspect |= schema.is_mutable or statistics or not schema.returns or name == "index_put"
     is_special = name in ("lift_fresh", "_is_all_true", "_linalg_check_errors")
     is_special |= operation.namespace == "profiler"
-    return _Traits(name, is_view, written, statistics, is_suspect, is_special)
+    return _Traits(
+        name, is_view, written, statistics, is_suspect, operation.namespace != "aten", is_special
+    )
 
 
 def named_arguments(operation: Any, args: Any, keywords: Any) -> dict[str, Any]:

@@ -24,14 +24,14 @@ class Model(nn.Module):
         return self.k * coupled(q) + self.share * harmonic(q.detach()) + self.term(q)
 
 
-def test_a_plain_function_and_a_periodic_box_are_called_once():
+def test_a_periodic_box_needs_no_differences():
     calls = []
     check(
         lambda q: calls.append(1) or coupled(q - q.detach().round()),
         torch.ones(2, 2),
         derivatives=2,
     )
-    assert len(calls) == 1
+    assert len(calls) == 2
 
 
 def test_training_costs_one_call_a_run_and_the_model_is_not_kept():
@@ -104,13 +104,24 @@ def test_running_statistics_see_only_the_start():
     torch.testing.assert_close(norm.running_mean, 0.1 * q.mean(0))
 
 
-def test_a_first_and_a_later_check_leave_the_same_random_state():
+def test_a_check_leaves_the_random_state_as_it_was():
     def potential(q):
         return harmonic(q - torch.randn_like(q)) + 0 * harmonic(q.detach())
 
-    owner, draws = Model(), []
+    owner, before = Model(), torch.get_rng_state()
     for _ in range(2):
-        torch.manual_seed(0)
         check(potential, torch.ones(2, 2), owner=owner)
-        draws.append(torch.rand(()))
-    assert draws[0] == draws[1]
+        assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("ours", ["linalg.vector_norm", "Tensor.topk"])
+def test_only_the_functions_own_errors_at_made_up_points_are_ignored(ours, monkeypatch):
+    def potential(q):
+        if q.max() > 1.5:
+            raise OverflowError
+        return harmonic(q) + 0 * harmonic(q.detach())
+
+    check(potential, torch.ones(2, 2))
+    monkeypatch.setattr(f"torch.{ours}", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        check(potential, torch.ones(2, 2))

@@ -294,3 +294,37 @@ def test_a_parameter_that_no_operation_shows_is_refused():
     ys = adjoint(sde, "baoab", y0, options={"check": False})
     with pytest.raises(RuntimeError, match="cannot give a gradient for a parameter"):
         ys.sum().backward()
+
+
+class Spring(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, k, q):
+        ctx.save_for_backward(k, q)
+        return -k * q
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        k, q = ctx.saved_tensors
+        return -(q * cotangent).sum(), -k * cotangent
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("tracked", [(True, False), (False, False), (False, True), (True, True)])
+@pytest.mark.parametrize("kind", ["Function", "script"])
+def test_a_tensor_that_is_rebound_where_the_old_one_cannot_be_put_back_is_refused(kind, tracked):
+    force = Spring.apply if kind == "Function" else torch.jit.script(_scaled)
+    k = torch.tensor(0.3, requires_grad=tracked[0])
+    ys = adjoint(model(force=lambda q: force(k, q)), "baoab", torch.ones(2, 2, requires_grad=True))
+    k = torch.tensor(0.3, requires_grad=tracked[1])
+    with pytest.raises(RuntimeError, match="a custom Function or a script has a new tensor"):
+        ys.sum().backward()
+
+
+def test_a_late_tensor_without_a_gradient_is_refused_only_if_it_was_rebound():
+    k, shift = (torch.ones((), requires_grad=True) for _ in range(2))
+    sde = model(force=lambda t, q: shift.detach() - k * q if t > 0.5 else -q, time_dependent=True)
+    assert_matches_backpropagation(lambda: sde, [k], "baoab", torch.ones(2, 2))
+    ys = adjoint(sde, "baoab")
+    k = k.detach()
+    with pytest.raises(RuntimeError, match="a later step reads a new tensor"):
+        ys.sum().backward()

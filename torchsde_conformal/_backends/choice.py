@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._checks.effects import RandomState
 from .._containers import tensors_of
+from .._model.probing import RandomState
 from .._modes import is_transformed, retain_saved_tensors
 from . import inductor, native
 from .compiled.backend import Compiled, Kernel

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._model.bound import BoundModel
 from .._model.coefficients import EXACT, converted
-from .points import direction, extent_of
+from .._model.probing import direction, extent_of
 
 _LARGEST_MATRIX = 256
 

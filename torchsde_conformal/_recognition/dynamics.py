@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.effects import RandomState
-from .._checks.points import direction
 from .._model.bound import Shard
 from .._model.calls import called
 from .._model.langevin import bind_langevin
-from .._model.sde import LangevinSDE
+from .._model.probing import RandomState, direction
 from .._modes import in_callers_modes
+from .._sde import LangevinSDE
 
 _RENAMED = {
     "f": "drift",

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks.effects import RandomState
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel, Channels
 from .._model.coefficients import EXACT, converted
 from .._model.course import Coefficients
 from .._model.linear import Linear
+from .._model.probing import RandomState
 from .._model.schedule import Schedule
 from .._modes import holds_everywhere, is_transformed, retain_saved_tensors, untransformed
 from . import refusals

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks.points import direction, may_leave_domain
+from .._model.probing import direction, may_leave_domain
 from .dynamics import Dynamics
 
 # In roundings: what two ways to compute the same thing may differ by.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks.points import direction, may_leave_domain
 from .._containers import mapped
 from .._model.layout import Columns, Layout, as_index
 from .._model.linear import Linear
+from .._model.probing import direction, may_leave_domain
 from .dynamics import Dynamics
 from .probes import Probes, differs
 from .roles import WIDEST_DENSE

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._checks.effects import restoring
 from .._model.layout import Columns, Layout
+from .._model.probing import restoring
 from . import refusals
 from .dynamics import Dynamics
 from .probes import Probes, differs, first_column

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks.effects import RandomState
 from .._containers import tensors_of
 from .._model.bound import BoundModel
 from .._model.linear import Linear
+from .._model.probing import RandomState
 from .._modes import solver_modes
 from .._noise.scatter import scatter
 from .._warnings import filtered

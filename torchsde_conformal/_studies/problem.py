@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._backends.interface import Observer
 from .._binding import bind
-from .._checks.effects import RandomState
-from .._checks.points import direction, may_leave_domain
 from .._containers import tensors_of
 from .._model.bound import BoundModel
+from .._model.calls import called
+from .._model.probing import RandomState, direction, may_leave_domain
 from .._model.state import check_state
 from .._modes import UserFunction, solver_modes
 from .._noise.grid import GridBrownian
@@ -65,7 +65,7 @@ def couples_rows(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
     size = y.abs().amax(-1, keepdim=True)
     shift = torch.where(size > 0, size, 1) / 16 * direction(y, seed=0)
     random = RandomState(y.device)
-    evaluate = random.before_each_call(lambda y: function(y.clone()))
+    evaluate = random.before_each_call(lambda y: called("function", function, None, y.clone()))
     is_coupled = False
     with may_leave_domain():
         expected = evaluate(y + shift)
@@ -86,7 +86,8 @@ def couples_rows(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
 def _takes_rows(function: UserFunction, whole: tuple[Tensor, ...], rows: slice) -> bool:
     # If the cause is not the size of the batch, the real call raises it again.
     with may_leave_domain():
-        value = function(*((x[rows] if x.ndim else x).clone() for x in whole))
+        arguments = ((x[rows] if x.ndim else x).clone() for x in whole)
+        value = called("function", function, None, *arguments)
         parts = value if isinstance(value, tuple) else [value]
         return all(len(x) == rows.stop - rows.start for x in parts)
     return False

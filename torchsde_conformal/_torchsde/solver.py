@@ -15,7 +15,7 @@ from .._model.bound import BoundModel
 from .._modes import is_transformed, solver_modes
 from .._noise.splitmix import draw_seed
 from .._run.adjoint import solve_with_checkpoints
-from .._run.gradient_watch import watch_gradients
+from .._run.monitor import watch_gradients
 from .._run.run import Run
 from .._schemes import SCHEMES
 from .._schemes.scheme import Scheme

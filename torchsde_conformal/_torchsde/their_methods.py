@@ -10,8 +10,8 @@ from torch import Tensor
 from .._binding import bind
 from .._model.bound import BoundModel
 from .._model.langevin import evaluate_afresh
-from .._model.sde import LangevinSDE
 from .._modes import solver_modes
+from .._sde import LangevinSDE
 from .._steppers.langevin import check_model
 from .contract import parse_times, time_dtype
 

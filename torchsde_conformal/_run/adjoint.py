@@ -8,25 +8,26 @@ import bisect
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from ..._autograd import (
+from .._autograd import (
     add_gradients,
     graph_nodes,
     leaves_of,
     partial_gradients,
     refuse_second_derivatives,
 )
-from ..._checks.effects import RandomState
-from ..._containers import tensors_of
-from ..._model.calls import intercepted
-from ..._modes import retain_saved_tensors, solver_modes, substituting
-from ..run import Run
-from .recording import Recording
+from .._containers import tensors_of
+from .._model.calls import Wrapper, intercepted
+from .._model.probing import RandomState
+from .._modes import UserFunction, retain_saved_tensors, solver_modes, substituting
+from .._tracing import Trace, aten, tensors_in
+from .run import Run
 
 _CHANGED = (
     "The model changed between sdeint_adjoint and its backward pass, so the run cannot be "
@@ -39,8 +40,9 @@ class _Plan(NamedTuple):
     run: Run
     stops: list[int]
     boundaries: list[int]
-    first_step: Recording
-    held: list[Tensor]  # all that the run reads and that needs a gradient
+    first_step: Trace
+    late: list[Tensor]  # those of `captured` that the first step does not read
+    captured: list[Tensor]  # all that the run reads and that needs a gradient
     targets: list[Tensor]  # those, or the `adjoint_params` that they were computed from
 
 
@@ -51,9 +53,9 @@ def solve_with_checkpoints(
     boundaries = [*range(0, stops[-1], math.ceil(math.sqrt(stops[-1]))), stops[-1]]
     kept, y, stepper = sorted({*stops, *boundaries}), y0.detach(), run.stepper
     with retain_saved_tensors(saved=False), torch.no_grad():
-        first_step, later = _record_if_replayable(run, y), Recording()
+        first_step, later = _record_if_replayable(run, y), dict[Tensor, None]()
         # A function that branches on values may reach more tensors later.
-        with intercepted(later.trained_only if first_step.reads_values else None):
+        with intercepted(_collecting(later) if first_step.exported else None):
             states = run.solve(y, 0, kept)[0]
         if run.stepper is not stepper:
             first_step = _record(run, y)
@@ -62,13 +64,16 @@ def solve_with_checkpoints(
         return states if steps == kept else states[[bisect.bisect_left(kept, x) for x in steps]]
 
     given = tensors_of(tuple(run.stepper.model.coefficients.given.values()))  # type: ignore[attr-defined]
-    held = [x for x in dict.fromkeys([*given, *first_step.held, *later.held]) if x.requires_grad]
-    targets = held
+    captured = [x for x in dict.fromkeys([*given, *first_step.captured, *later]) if x.requires_grad]
+    targets = captured
     if chosen is not None:
         targets = [x for x in dict.fromkeys(chosen) if x.requires_grad]
         nodes = {get_gradient_edge(x).node for x in targets}
-        held = [x for x in held if not nodes.isdisjoint(graph_nodes(get_gradient_edge(x).node))]
-    plan = _Plan(run, stops, boundaries, first_step, held, targets)
+        captured = [
+            x for x in captured if not nodes.isdisjoint(graph_nodes(get_gradient_edge(x).node))
+        ]
+    late = [x for x in captured if x in later and x not in first_step.captured]
+    plan = _Plan(run, stops, boundaries, first_step, late, captured, targets)
     return _Adjoint.apply(plan, [after(stops), after(boundaries).clone()], y0, *targets)
 
 
@@ -77,7 +82,7 @@ class _Adjoint(torch.autograd.Function):
     def forward(ctx: Any, plan: _Plan, results: list[Tensor], *inputs: Tensor) -> Tensor:
         ctx.plan, (ys, checkpoints) = plan, results
         # Saving tensors makes autograd refuse the backward pass if they change in place.
-        ctx.save_for_backward(checkpoints, *plan.held)
+        ctx.save_for_backward(checkpoints, *plan.captured)
         return ys
 
     @staticmethod
@@ -86,50 +91,70 @@ class _Adjoint(torch.autograd.Function):
         plan, checkpoints = ctx.plan, ctx.saved_tensors[0]
         with solver_modes(cotangents.device), retain_saved_tensors(saved=False):
             adjoint, totals = _pull_back(plan, checkpoints, cotangents)
-        if plan.targets is not plan.held:
-            totals = partial_gradients(plan.held, totals, plan.targets)
+        if plan.targets is not plan.captured:
+            totals = partial_gradients(plan.captured, totals, plan.targets)
         return None, None, adjoint + cotangents[0], *totals
 
 
 def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Tensor, list[Any]]:
     run, stops, originals = plan.run, plan.stops, _originals(plan, checkpoints[0])
-    rebound = [x for x in originals if x.requires_grad and x not in set(plan.held)]
-
-    def with_originals(name: str, function: Any) -> Any:
-        return substituting(function, lambda x: originals.get(x, x))
-
-    totals: list[Tensor | None] = [None] * len(plan.held)
+    totals: list[Tensor | None] = [None] * len(plan.captured)
     adjoint: Any = torch.zeros_like(cotangents[0])
     segments = zip(
         itertools.pairwise(checkpoints), itertools.pairwise(plan.boundaries), strict=True
     )
     for (start, end), (first, last) in reversed(list(segments)):
         inside = slice(*(bisect.bisect_right(stops, step) for step in (first, last)))
-        with torch.enable_grad(), intercepted(with_originals if originals else None):
+        with torch.enable_grad(), intercepted(_replacing(originals) if originals else None):
             y = start.detach().requires_grad_()
             ys = run.replay(y, first, sorted({*stops[inside], last}))
         _check_arrival(ys[-1].detach(), start, end, float(run.timeline.time_at(last)))
-        if last == stops[-1] and plan.targets is plan.held:
-            _check_nothing_is_missed(ys, [*plan.held, *rebound])
+        if last == stops[-1] and plan.targets is plan.captured:
+            _check_nothing_is_missed(ys, plan.captured)
         weights = torch.zeros_like(ys)
         weights[: inside.stop - inside.start] = cotangents[inside]
         weights[-1] += adjoint
-        adjoint, *found = partial_gradients([ys], [weights], [y, *plan.held, *rebound])
-        if any(x is not None for x in found[len(totals) :]):
-            raise RuntimeError(_CHANGED.format(": a custom Function or a script has a new tensor"))
+        adjoint, *found = partial_gradients([ys], [weights], [y, *plan.captured])
         totals = list(map(add_gradients, totals, found))
         del ys  # or its graph would live beside the next one
+    unused = {x for x, total in zip(plan.captured, totals, strict=True) if total is None}
+    if unused := unused.intersection(plan.late):
+        _check_still_read(plan, checkpoints[0], unused)
     return adjoint, totals
 
 
-def _record(run: Run, y0: Tensor) -> Recording:
-    recording = Recording()
-    with intercepted(recording.around):
+def _traced(trace: Trace, function: UserFunction, *args: Tensor) -> Any:
+    with trace.recording(*args):
+        value = function(*args)
+    for x in tensors_in([value]):
+        trace.result(x)
+    return value
+
+
+def _collecting(trained: dict[Tensor, None]) -> Wrapper:
+    """Add each call's tensors that need a gradient to `trained`, and keep nothing else."""
+
+    def call(function: UserFunction, *args: Tensor) -> Any:
+        value = _traced(trace := Trace(), function, *args)
+        trained.update((x, None) for x in trace.captured if x.requires_grad)
+        return value
+
+    return lambda name, function: partial(call, function)
+
+
+def _replacing(originals: dict[Tensor, Tensor]) -> Wrapper:
+    return lambda name, function: substituting(function, lambda x: originals.get(x, x))
+
+
+def _record(run: Run, y0: Tensor, inner: Wrapper = lambda name, function: function) -> Trace:
+    """Trace the user's functions during the first step."""
+    trace = Trace()
+    with intercepted(lambda name, function: partial(_traced, trace, inner(name, function))):
         run.rehearse(y0)
-    return recording
+    return trace
 
 
-def _record_if_replayable(run: Run, y0: Tensor) -> Recording:
+def _record_if_replayable(run: Run, y0: Tensor) -> Trace:
     with torch.enable_grad():
         if any(x.requires_grad for x in tensors_of(run.first_noise())):
             raise ValueError(
@@ -137,25 +162,48 @@ def _record_if_replayable(run: Run, y0: Tensor) -> Recording:
                 "Detach them, or use torchsde.sdeint."
             )
     before = RandomState(y0.device)
-    recording = _record(run, y0)
+    trace = _record(run, y0)
     if before.has_changed:
         raise ValueError(
             "sdeint_adjoint must replay the model, but it draws random numbers. Switch dropout "
             "off with .eval(), or use torchsde.sdeint."
         )
-    return recording
+    return trace
 
 
 def _originals(plan: _Plan, y0: Tensor) -> dict[Tensor, Tensor]:
     """For each tensor that a variable was rebound to since the forward pass, the one before it."""
     then, now = plan.first_step, _record(plan.run, y0)
-    if now.operations != then.operations or len(now.held) != len(then.held):
+    if _operations(now) != _operations(then) or len(now.captured) != len(then.captured):
         raise RuntimeError(_CHANGED.format(""))
-    return {new: old for new, old in zip(now.held, then.held, strict=True) if new is not old}
+    pairs = zip(now.captured, then.captured, strict=True)
+    originals = {new: old for new, old in pairs if new is not old}
+    if originals:
+        # A script gets the new tensor anyway, and so does a custom Function's backward pass.
+        replaced = _record(plan.run, y0, _replacing(originals))
+        storages = {then.captured[x].storage for x in originals.values()}
+        is_replaced = set(replaced.captured) == set(then.captured)
+        if not (is_replaced and storages.isdisjoint(then.read_by_custom_code)):
+            raise RuntimeError(_CHANGED.format(": a custom Function or a script has a new tensor"))
+    return originals
 
 
-def _check_nothing_is_missed(ys: Tensor, held: list[Tensor]) -> None:
-    known = {leaf for x in held for leaf in leaves_of(x)}
+def _operations(trace: Trace) -> list[Any]:
+    # Hooks on saved tensors add some detaches.
+    return [x.operation for x in trace.calls if x.operation is not aten.detach.default]
+
+
+def _check_still_read(plan: _Plan, y0: Tensor, unused: set[Tensor]) -> None:
+    """A tensor gets no gradient if it is only read detached, but also if it was rebound."""
+    trained: dict[Tensor, None] = {}
+    with intercepted(_collecting(trained)):
+        plan.run.replay(y0, 0, plan.stops[-1:])
+    if not unused.issubset(trained):
+        raise RuntimeError(_CHANGED.format(": a later step reads a new tensor"))
+
+
+def _check_nothing_is_missed(ys: Tensor, captured: list[Tensor]) -> None:
+    known = {leaf for x in captured for leaf in leaves_of(x)}
     for x in leaves_of(ys):
         if isinstance(x, torch.nn.Parameter) and x not in known:
             raise RuntimeError(

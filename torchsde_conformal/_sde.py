@@ -9,12 +9,11 @@ import torchsde
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._arguments import integer
-from .._checks.drift import check_drift
-from .._compat import child_modules
-from .._modes import UserFunction, solver_modes
-from .bound import BoundModel
-from .coefficients import (
+from ._arguments import integer
+from ._checks import check_drift
+from ._compat import child_modules
+from ._model.bound import BoundModel
+from ._model.coefficients import (
     EXACT,
     NAMES,
     CoefficientHolder,
@@ -25,11 +24,12 @@ from .coefficients import (
     is_schedule,
     store,
 )
-from .equation import thermal_spread
-from .langevin import bind_langevin, check_forces, evaluate_afresh, exactly_one, shape_of
-from .layout import Layout
-from .ranges import check_range
-from .state import check_state
+from ._model.equation import thermal_spread
+from ._model.langevin import bind_langevin, check_forces, evaluate_afresh, exactly_one, shape_of
+from ._model.layout import Layout
+from ._model.ranges import check_range
+from ._model.state import check_state
+from ._modes import UserFunction, solver_modes
 
 _ALTERNATIVE = {"kT": "sigma", "sigma": "kT", "mass": "inverse_mass", "inverse_mass": "mass"}
 _FUNCTIONS = {"potential": "q", "force": "q", "extra_force": "(t, q, p)"}
