@@ -49,11 +49,11 @@ def cases() -> dict[str, tuple[tc.LangevinSDE, torch.Tensor, int]]:
 
 
 def forced(name: str, sde: tc.LangevinSDE, y0: torch.Tensor, steps: int) -> Callable[[], Any]:
-    kernels, cache = {name: choice._KERNELS[name]}, LRUCache(1)
+    kernels, cache = {name: choice._COMPILERS[name]}, LRUCache(2)
 
     @torch.no_grad()
-    @mock.patch.object(choice, "_KERNELS", kernels)
-    @mock.patch.multiple(kernel, _built=cache, _check_pays=lambda *_: None)
+    @mock.patch.multiple(choice, _COMPILERS=kernels, _kernels=cache, _plans=cache)
+    @mock.patch.object(kernel, "_check_pays", mock.Mock())
     def run() -> Any:
         options = {"compile": True}
         return torchsde.sdeint(sde, y0, [0, steps / 100], None, "baoab", 0.01, options=options)
@@ -67,8 +67,8 @@ def crossover(effort: Effort) -> None:
     rows = []
     for title, (sde, y0, steps) in cases().items():
         steps = min(max(steps, 32), 2048)
-        found = interleaved({name: forced(name, sde, y0, steps) for name in choice._KERNELS}, 3)
+        found = interleaved({name: forced(name, sde, y0, steps) for name in choice._COMPILERS}, 3)
         with torch.no_grad():
             chosen = tc.explain(sde, y0, method="baoab", compile=True).backend
         rows.append((title, *(1e6 * np.median(x) / steps for x in found.values()), chosen))
-    print_table("baoab in float64: µs per step", ["", *choice._KERNELS, "chosen"], rows)
+    print_table("baoab in float64: µs per step", ["", *choice._COMPILERS, "chosen"], rows)

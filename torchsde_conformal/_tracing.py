@@ -12,7 +12,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -71,6 +71,12 @@ class View(NamedTuple):
     strides: tuple[int, ...]
     offset: int
     dtype: torch.dtype
+
+    def of(self, whole: Tensor) -> Tensor:
+        """This part of the storage of `whole`."""
+        if whole.dtype != self.dtype:
+            whole = whole.new_empty(0, dtype=self.dtype).set_(whole.untyped_storage())
+        return whole.as_strided(self.shape, self.strides, self.offset)
 
 
 class TracedOp(NamedTuple):
@@ -184,8 +190,7 @@ class Trace(_compat.DispatchMode):
 
     def tensor(self, view: View) -> Tensor:
         """With the values that it has now."""
-        whole = self.storages[view.storage].detach()
-        return whole.as_strided(view.shape, view.strides, view.offset)
+        return view.of(self.storages[view.storage].detach())
 
     @property
     def operations(self) -> Hashable:
@@ -500,9 +505,8 @@ def _traits(operation: Any) -> _Traits:
     is_suspect |= schema.is_mutable or statistics or not schema.returns or name == "index_put"
     is_special = name in ("lift_fresh", "_is_all_true", "_linalg_check_errors")
     is_special |= operation.namespace == "profiler"
-    return _Traits(
-        name, is_view, written, statistics, is_suspect, operation.namespace != "aten", is_special
-    )
+    is_foreign = operation.namespace not in ("aten", __package__)
+    return _Traits(name, is_view, written, statistics, is_suspect, is_foreign, is_special)
 
 
 def named_arguments(operation: Any, args: Any, keywords: Any) -> dict[str, Any]:
@@ -517,6 +521,12 @@ def tensors_in(values: Any) -> Iterator[Tensor]:
             yield value
         elif isinstance(value, list | tuple):
             yield from tensors_in(value)
+
+
+def replaced_views(convert: Callable[[View], Any], value: Any) -> Any:
+    if isinstance(value, View):
+        return convert(value)
+    return tuple([replaced_views(convert, x) for x in value]) if isinstance(value, tuple) else value
 
 
 def _views_in(values: Any) -> Iterator[View]:

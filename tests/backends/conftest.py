@@ -2,12 +2,11 @@ import pytest
 import torch
 
 from torchsde_conformal._backends import choice
-from torchsde_conformal._backends.inductor import kernel
 from torchsde_conformal._containers import LRUCache
 
 
 def _only(name, monkeypatch):
-    monkeypatch.setattr(choice, "_KERNELS", {name: choice._KERNELS[name]})
+    monkeypatch.setattr(choice, "_COMPILERS", {name: choice._COMPILERS[name]})
 
 
 @pytest.fixture
@@ -25,7 +24,8 @@ def inductor(monkeypatch):
 def uncompiled_graphs(monkeypatch):
     """torch's graphs run without generated code: the same logic in a fraction of the time."""
     monkeypatch.setattr("torch._inductor.compile", lambda module, *_: torch.no_grad()(module))
-    monkeypatch.setattr(kernel, "_built", LRUCache(64))
+    monkeypatch.setattr(choice, "_kernels", LRUCache(64))
+    monkeypatch.setattr(choice, "_plans", LRUCache(64))
 
 
 @pytest.fixture(params=["native", "inductor"])

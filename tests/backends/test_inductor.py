@@ -4,12 +4,10 @@ import os
 import subprocess
 import sys
 
-import pytest
 import torch
 
 from tests.backends.agreement import assert_agrees, assert_gradients_agree
-from tests.models import coupled, double_well, mlp, model, positive_definite, solve
-from torchsde_conformal._backends.inductor import kernel
+from tests.models import coupled, double_well, mlp, model, positive_definite
 
 
 def test_coupled_paths_train_on_one_pair_of_kernels_and_leave_the_settings_alone(monkeypatch):
@@ -18,8 +16,10 @@ def test_coupled_paths_train_on_one_pair_of_kernels_and_leave_the_settings_alone
     def settings():
         return [x.get_config_copy() for x in (torch._inductor.config, torch._dynamo.config)]
 
-    graphs, compiled, before = [], kernel.compiled, settings()
-    monkeypatch.setattr(kernel, "compiled", lambda *args: graphs.append(1) or compiled(*args))
+    graphs, compiled, before = [], torch._inductor.compile, settings()
+    monkeypatch.setattr(
+        "torch._inductor.compile", lambda *args: graphs.append(1) or compiled(*args)
+    )
     network, y0 = mlp(2), torch.randn(5, 4, requires_grad=True)
     sde = model(lambda q: network(q - q.mean(0))[:, 0] + double_well(q))
     for dt in (0.1, 0.07):
@@ -34,20 +34,6 @@ def test_float32_with_a_dense_solve_and_a_driven_force(inductor):
         lambda t, q: coupled(q) * (2 + t.cos()), mass=positive_definite(2), time_dependent=True
     )
     assert_agrees(sde, "conformal2", torch.randn(9, 4, dtype=torch.float32), atol=2e-5)
-
-
-def test_a_backward_kernel_that_fails_to_build_leaves_the_run_eager(
-    inductor, uncompiled_graphs, monkeypatch
-):
-    outcomes, compiled = iter([True, False]), kernel.compiled
-    monkeypatch.setattr(
-        kernel, "compiled", lambda *args: compiled(*args) if next(outcomes) else 1 / 0
-    )
-    y0 = torch.ones(2, 2, requires_grad=True)
-    with pytest.warns(UserWarning, match="eagerly .* failed with ZeroDivisionError"):
-        found = solve(model(), "baoab", y0, options={"compile": True})
-    pair = (torch.autograd.grad(ys.sum(), y0) for ys in (found, solve(model(), "baoab", y0)))
-    torch.testing.assert_close(*pair)
 
 
 def test_without_a_compiler_only_what_is_not_native_warns_and_runs_eagerly(tmp_path):

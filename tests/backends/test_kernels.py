@@ -13,7 +13,9 @@ from torch import nn
 import torchsde_conformal as tc
 from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
 from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve, swirl
-from torchsde_conformal._backends.compiled import backend
+from torchsde_conformal._backends import choice
+from torchsde_conformal._backends import compiled as backend
+from torchsde_conformal._containers import LRUCache
 
 pytestmark = pytest.mark.usefixtures("each_kernel")
 CHECKED = {"compile": True}
@@ -188,10 +190,10 @@ def test_a_memory_in_python_is_found_by_the_check():
 
 
 @pytest.mark.parametrize("spoilt", ["step", "gradient"])
-def test_a_kernel_that_is_wrong_only_later_is_found_at_each_use(spoilt, monkeypatch):
+def test_a_kernel_that_is_wrong_only_later_is_found(spoilt, monkeypatch):
     sde = model(lambda t, q: double_well(q - t), time_dependent=True)
     y0, advance = torch.ones(2, 2, requires_grad=True), backend.Compiled.advance
-    solve(sde, "baoab", y0, options=CHECKED)
+    monkeypatch.setattr(choice, "_plans", LRUCache(1))
 
     def wrong(self, state, block):
         error = 1e-6 * (block.inputs.times.max() > 0.5) * state.q

@@ -14,7 +14,8 @@ from torch import nn
 import torchsde_conformal as tc
 from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
 from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve
-from torchsde_conformal._backends.native import instructions, kernel, machine, noise
+from torchsde_conformal._backends import choice, native
+from torchsde_conformal._backends.native import instructions, machine, noise
 from torchsde_conformal._containers import LRUCache
 from torchsde_conformal._noise.increments import Cells
 from torchsde_conformal._noise.splitmix import stream_seeds
@@ -30,9 +31,10 @@ def cluster(q):
 
 @pytest.fixture
 def builds(monkeypatch):
-    steps, build = [], kernel._build
-    monkeypatch.setattr(kernel, "_built", LRUCache(2))
-    monkeypatch.setattr(kernel, "_build", lambda step: steps.append(1) or build(step))
+    steps, build = [], native.build
+    monkeypatch.setattr(choice, "_kernels", LRUCache(2))
+    monkeypatch.setattr(choice, "_plans", LRUCache(2))
+    monkeypatch.setattr(native, "build", lambda step: steps.append(1) or build(step))
     return steps
 
 
@@ -233,6 +235,6 @@ def test_the_code_builds_for_processors_that_cannot_run_here(
     instructions.llvm().initialize_all_asmprinters()
     monkeypatch.setattr(instructions, "_host", lambda: other)
     monkeypatch.setattr(machine, "compiled", assembled)
-    with pytest.warns(UserWarning, match="NotImplementedError"):
+    with pytest.raises(NotImplementedError):
         solve(every_kind_of_instruction(), "conformal4", torch.zeros(11, 4), options=COMPILE)
     assert instruction in listings[0]

@@ -10,12 +10,15 @@ import torch
 import torch.nn.functional as F
 
 from torchsde_conformal._backends import native
-from torchsde_conformal._backends.compiled.backend import Compiled
-from torchsde_conformal._backends.compiled.step import trace_step
+from torchsde_conformal._backends.compiled import Compiled
 from torchsde_conformal._backends.interface import Block, Task, Unsupported
 from torchsde_conformal._backends.native import kernel
 from torchsde_conformal._backends.native.lowering import RULES
+from torchsde_conformal._backends.step import trace_step
+from torchsde_conformal._model.bound import Channels
 from torchsde_conformal._noise.increments import Increments
+from torchsde_conformal._steppers.base import NoiseSpec
+from torchsde_conformal._tracing import Trace
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 EDGES = [
@@ -43,15 +46,22 @@ ORDER, PAIRS = torch.tensor([2, 0, 2, 5]), torch.triu_indices(6, 6, 1)
 def compiled(function, x, y, is_tracked=False):
     """`function(x, y)` as the output of a step that goes nowhere."""
     stepper = SimpleNamespace(
-        noise=SimpleNamespace(intervals=1, needs_area=False),
+        noise=NoiseSpec(Channels(1)),
         uncompilable=None,
         step=lambda state, *_: state,
         output=lambda state: function(*state).reshape(len(x), -1).to(x.dtype),
     )
     block = Block(1, (), Increments(x.new_zeros(1, len(x), 1), None), np.array([1]))
     example = tuple(torch.rand_like(each).requires_grad_(is_tracked) for each in (x, y))
-    step = trace_step(Task(stepper, None, example, lambda _: block, (), False))
-    return step, lambda: Compiled("", step, native.kernel_for(step)).advance((x, y), block)[1][0]
+    task = Task(stepper, None, example, lambda _: block, (), False)
+    step = trace_step(task, Trace(for_kernel=True), is_tracked, 1e-3)
+
+    def run():
+        built = native.build(step)
+        backend = Compiled("", task, built, step.signature, step.constants(built), step.trained, [])
+        return backend.advance((x, y), block)[1][0]
+
+    return step, run
 
 
 def side_by_side(functions):

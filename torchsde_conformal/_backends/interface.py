@@ -1,14 +1,19 @@
-"""What a back end is given, and what it gives."""
+"""What a back end is given and what it gives, and the eager one: a Python loop over the steps."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._noise.increments import Cells, Increments
+from .._containers import mapped, tensors_of
+from .._noise.increments import BLOCK_ELEMENTS, Cells, Increments
 from .._steppers.base import Inputs, State, Stepper
 from .._tracing import Unsupported as Unsupported
+
+_LONGEST_BLOCK = 32
 
 
 class Block(NamedTuple):
@@ -18,6 +23,18 @@ class Block(NamedTuple):
     inputs: Inputs  # each tensor's first axis has length `count`, or 1 if the steps share it
     noise: Cells | Increments
     keep: np.ndarray  # the steps, counted from 1, after which the output is wanted
+
+    def part(self, start: int, stop: int, intervals: int) -> "Block":
+        """The steps in that range, for noise that has so many `intervals` in a step."""
+
+        def cut(tree: Any, rows: int) -> Any:
+            return mapped(lambda x: x if len(x) == 1 else x[start * rows : stop * rows], tree)
+
+        noise = cut(self.noise, intervals)
+        if isinstance(self.noise, Cells):
+            noise = noise._replace(seeds=self.noise.seeds, first=noise.first + start * intervals)
+        keep = self.keep[(start < self.keep) & (self.keep <= stop)] - start
+        return Block(stop - start, cut(self.inputs, 1), noise, keep)
 
 
 class Observer(Protocol):
@@ -47,3 +64,37 @@ class Backend(Protocol):
 
     def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
         """The last state, and the outputs that `block` keeps. With none, they may be anything."""
+
+
+class Eager:
+    name = "eager"
+
+    def __init__(self, stepper: Stepper, y: Tensor, observer: Observer | None) -> None:
+        self.stepper, self.observer, (channels, intervals, _) = stepper, observer, stepper.noise
+        width = max(y.shape[1] // 2, len(channels.used or range(channels.count)))
+        elements = max(1, len(y) * width * intervals)
+        self.length = min(max(1, BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
+
+    def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
+        stepper, (_, parts, needs_area) = self.stepper, self.stepper.noise
+        W, H = block.noise.realise(block.count * parts, needs_area)
+        areas = itertools.repeat(None) if H is None else H.split(parts)
+        steps = zip(_by_step(block.inputs), W.split(parts), areas, strict=False)
+        keep, kept = set(block.keep.tolist()), []
+        for number, arguments in enumerate(steps, start=1):
+            state = stepper.step(state, *arguments)
+            if number in keep:
+                kept.append(stepper.output(state))
+        if not kept:
+            return state, W[:0]
+        outputs = torch.stack(kept)
+        return state, outputs if self.observer is None else self.observer(outputs)
+
+
+def _by_step(inputs: Inputs) -> Iterable[Any]:
+    if all(len(x) == 1 for x in tensors_of(inputs)):
+        return itertools.repeat(mapped(lambda x: x[0], inputs))
+    if isinstance(inputs, Tensor):
+        return inputs.unbind()  # whose backward pass is far cheaper than that of an index a step
+    parts = zip(*map(_by_step, inputs), strict=False)
+    return (tuple.__new__(type(inputs), each) for each in parts)

@@ -19,8 +19,16 @@ _wrapper: ContextVar[Wrapper | None] = ContextVar("wrapper", default=None)
 
 @contextlib.contextmanager
 def intercepted(wrapper: Wrapper | None) -> Iterator[None]:
-    """Have this thread call `wrapper(name, function)` in place of each of the user's functions."""
-    token = _wrapper.set(wrapper)
+    """Have this thread call `wrapper(name, function)` in place of each of the user's functions.
+
+    An enclosing wrapper still applies, inside this one. `None` switches them all off.
+    """
+    outer = _wrapper.get()
+
+    def both(name: str, function: Any) -> Any:
+        return wrapper(name, outer(name, function))  # type: ignore[misc]
+
+    token = _wrapper.set(both if wrapper and outer else wrapper)
     try:
         yield
     finally:

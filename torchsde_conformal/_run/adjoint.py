@@ -55,7 +55,8 @@ def solve_with_checkpoints(
     with retain_saved_tensors(saved=False), torch.no_grad():
         first_step, later = _record_if_replayable(run, y), dict[Tensor, None]()
         # A function that branches on values may reach more tensors later.
-        with intercepted(_collecting(later) if first_step.exported else None):
+        may_branch = not first_step.exported.isdisjoint(first_step.varying)
+        with intercepted(_collecting(later) if may_branch else None):
             states = run.solve(y, 0, kept)[0]
         if run.stepper is not stepper:
             first_step = _record(run, y)

@@ -13,8 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._backends.choice import Choice, choose_backend
-from .._backends.eager import Eager
-from .._backends.interface import Block, Observer, Task
+from .._backends.interface import Block, Eager, Observer, Task
 from .._containers import mapped, tensors_of
 from .._modes import is_transformed, retain_saved_tensors, solver_modes
 from .._noise.increments import Cells, Increments

@@ -55,6 +55,19 @@ class Stepper(abc.ABC):
     def output(self, state: State) -> Tensor:
         """The solution, `(batch, width)`."""
 
+    @property
+    def key(self) -> Any:
+        """A hashable of what decides a step's operations and constants, beside the user's code.
+
+        With a key and `evaluate`, a compiled call need not trace the step to find its kernel.
+        Shapes and dtypes of the state and the inputs need not be part of it.
+        """
+        return None
+
+    def evaluate(self, state: State, inputs: Inputs) -> Any:
+        """Call each of the user's functions as `step` does, through `called`, but only once."""
+        raise NotImplementedError
+
     def extra(self, state: State) -> tuple[Tensor, ...]:
         """What `init` needs beside the output to go on from `state`."""
         return ()

@@ -95,6 +95,25 @@ class LangevinStepper(SchemeStepper):
 
         return hypothesis.audited(step, state, weights.hypothesis, (at[0], at[1]), W)
 
+    @property
+    def key(self) -> Any:
+        model, field = self.model, self.model.field
+        if model.hypothesis is not None:
+            return None
+        forces = model.extra_force is None, model.control is model.extra_force, self.form
+        return self.name, self.system, model.layout, field[1:4], field.label, forces
+
+    def evaluate(self, state: State, inputs: StepInputs) -> Any:
+        model = self.model
+        t: Any = None if inputs.times is None else inputs.times[0]
+        functions = dict.fromkeys((model.extra_force, model.integrand, model.control))
+        values = [function(t, state.q, state.p) for function in functions if function is not None]
+        is_differentiated = model.field.is_potential or self.scheme.derivatives > 0
+        with torch.enable_grad():
+            q = state.q if state.q.requires_grad else state.q.detach()
+            q = q.requires_grad_() if is_differentiated else q
+            return model.field.evaluate(t, q), *values
+
     def revised(self, state: State) -> Stepper | None:
         hypothesis = self.model.hypothesis
         if hypothesis is not None and hypothesis.refutes(state.evidence):

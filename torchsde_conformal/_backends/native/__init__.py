@@ -4,6 +4,7 @@
 and the noise around it, and `codegen` has LLVM compile that.
 """
 
-from .kernel import kernel_for
+from .instructions import current_target as settings
+from .kernel import build
 
-__all__ = ["kernel_for"]
+__all__ = ["build", "settings"]

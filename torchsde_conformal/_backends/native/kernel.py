@@ -8,15 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._containers import LRUCache
 from ..._tracing import View
-from ..compiled.backend import Gradients, Steps
-from ..compiled.step import TracedStep
 from ..interface import Unsupported
+from ..step import Constants, Gradients, Signature, Steps, TracedStep
 from .array import Array, Path
 from .graph import COUPLED, Pace, Port
-from .instructions import current_target
-from .lowering import Fixed, Lowering, SharedStorage, flat_storage, still_holds
+from .lowering import Fixed, Lowering, SharedStorage
 from .machine import Machine
 from .noise import increments, ports_of
 from .plan import Plan
@@ -35,40 +32,19 @@ class _Built(NamedTuple):
     passes: list["Pass"]
     machines: list[Machine]
 
-    def fits(self, step: TracedStep) -> bool:
-        return all(still_holds(each.fixed, step.trace) for each in self.passes)
 
-
-_built: LRUCache[list[_Built | str]] = LRUCache(64)
-
-
-def kernel_for(step: TracedStep) -> "_Kernel":
+def build(step: TracedStep) -> "_Kernel":
     if step.device.type != "cpu":
         raise Unsupported(f"the native kernel is for the CPU, and the state is on {step.device}")
-    slot = _built.get((step.key, current_target()), list)
-    built = slot[0] if slot else None
-    if built is None or (isinstance(built, _Built) and not built.fits(step)):
-        slot[:] = [built := _build(step)]
-    if isinstance(built, str):
-        raise Unsupported(built)
-    return _Kernel(step, built)
-
-
-def _build(step: TracedStep) -> _Built | str:
-    """A string says why there is none."""
-    try:
-        # Building a kernel only to find it too large would take seconds.
-        _check_pays(_OPERATIONS_A_COORDINATE * step.signature.state[0].shape[1])
-        with torch.no_grad():
-            passes = [forward_pass(step)]
-            if step.signature.backward is not None:
-                passes.append(backward_pass(step))
-        plans = [Plan(each.program) for each in passes]
-        _check_pays(max(plan.operations for plan in plans))
-        machines = [Machine(plan) for plan in plans]
-    except Unsupported as reason:
-        return str(reason)
-    return _Built(passes, machines)
+    # Building a kernel only to find it too large would take seconds.
+    _check_pays(_OPERATIONS_A_COORDINATE * step.signature.state[0].shape[1])
+    with torch.no_grad():
+        passes = [forward_pass(step)]
+        if step.signature.backward is not None:
+            passes.append(backward_pass(step))
+    plans = [Plan(each.program) for each in passes]
+    _check_pays(max(plan.operations for plan in plans))
+    return _Kernel(step.signature, _Built(passes, [Machine(plan) for plan in plans]))
 
 
 def _check_pays(operations: int) -> None:
@@ -77,20 +53,11 @@ def _check_pays(operations: int) -> None:
 
 
 class _Kernel:
-    def __init__(self, step: TracedStep, built: _Built) -> None:
-        self.signature, self.built, self.batch = (
-            step.signature,
-            built,
-            step.signature.state[0].shape[0],
-        )
-        self.constants: list[dict[Any, Tensor]] = []
-        for each, machine in zip(built.passes, built.machines, strict=True):
-            names: Any = (port.name for port in machine.ports)
-            traced = [k for kind, k in names if kind == "traced"]
-            self.constants.append(
-                {("traced", k): flat_storage(step.trace.storages[k]) for k in traced}
-                | {("literal", k): x for k, x in enumerate(each.literals)}
-            )
+    def __init__(self, signature: Signature, built: _Built) -> None:
+        self.signature, self.built, self.batch = signature, built, signature.state[0].shape[0]
+        names: Any = (port.name for machine in built.machines for port in machine.ports)
+        self.reads = {k for kind, k in names if kind == "traced"}
+        self.reads.update(*(each.fixed for each in built.passes))
         steps = _OPERATIONS_A_CALL / max(x.operations(self.batch) for x in built.machines)
         if (backward := self.signature.backward) is not None:
             pairs = zip(backward.of_inputs, self.signature.stepwise, strict=True)
@@ -98,6 +65,10 @@ class _Kernel:
             numbers += sum(math.prod(x.shape) for x, is_stepwise in pairs if x and is_stepwise)
             steps = min(steps, _MOST_NUMBERS / (self.batch * numbers))
         self.length = int(min(max(steps, 1), _LONGEST_BLOCK))
+
+    def fits(self, constants: Constants) -> bool:
+        fixed = (item for each in self.built.passes for item in each.fixed.items())
+        return all(torch.equal(constants[k][places], values) for k, (places, values) in fixed)
 
     def forward(
         self, state: Sequence[Tensor], steps: Steps, is_taped: bool
@@ -151,7 +122,9 @@ class _Kernel:
         outputs: Tensor,
         tape: Tensor,
     ) -> dict[Any, Tensor]:
-        ports = self.constants[which] | {("output", 0): outputs, ("tape", 0): tape}
+        ports: dict[Any, Tensor] = {("traced", k): steps.constants[k] for k in self.reads}
+        ports |= {("literal", k): x for k, x in enumerate(self.built.passes[which].literals)}
+        ports |= {("output", 0): outputs, ("tape", 0): tape}
         for kind, tensors in (("state", state), ("input", steps.inputs), ("new state", new_state)):
             ports |= {(kind, index): x for index, x in enumerate(tensors)}
         return ports

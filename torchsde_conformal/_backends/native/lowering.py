@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._compat import decomposition_table, overload_name, schema_of
 from ..._tracing import Trace, TracedOp, View, named_arguments
 from ..interface import Unsupported
+from ..step import flat_storage
 from . import indexing, linalg, pointwise, reductions
 from .array import Array, Context, Path, Rule, constant
 from .graph import COUPLED, SHARED, Graph, Port, held_as
@@ -130,18 +131,6 @@ class Lowering:
         views = [None if x is None else trace.view(x) for x in made]
         inner.run(trace.calls, list(inner.storages), [x for x in views if x])
         return [None if x is None else inner.read(x) for x in views]
-
-
-def still_holds(fixed: Fixed, trace: Trace) -> bool:
-    """Whether a later trace of the same calls has those indices too."""
-    return all(
-        torch.equal(flat_storage(trace.storages[storage])[places], values)
-        for storage, (places, values) in fixed.items()
-    )
-
-
-def flat_storage(x: Tensor) -> Tensor:
-    return x.detach().as_strided((x.untyped_storage().nbytes() // x.element_size(),), (1,), 0)
 
 
 def _with(convert: Any, value: Any) -> Any:

@@ -1,0 +1,233 @@
+"""A Python loop over a step fused by torch's compiler, for large systems and other devices."""
+
+import functools
+import math
+import operator
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from .. import _compat
+from .._autograd import add_gradients
+from .._containers import tensors_of
+from .._tracing import PathFlagged, TracedOp, Unsupported, View, aten, named_arguments
+from .native.noise import realise
+from .step import Constants, Gradients, Steps, TracedStep
+
+Function = Callable[..., Sequence[Tensor]]
+
+_LONGEST_BLOCK = 32
+_BLOCK_ELEMENTS = 2**18
+# The compiler patches torch globally while it works.
+_lock = threading.RLock()
+_OPTIONS = {
+    # Together these halve the first compilation on a new machine: torch would otherwise build a
+    # test program for each instruction set, and a precompiled header.
+    "cpp.vec_isa_ok": True,
+    "cpp_cache_precompile_headers": False,
+    # A short last axis, such as (x, y, z), runs several times faster in scalars than masked.
+    "cpp.enable_loop_tail_vec": False,
+}
+_INDEX_ARGUMENTS = {"index", "indices", "target", "offsets", "sorter"}
+_DIVISIONS = {"div", "floor_divide", "remainder", "fmod"}
+
+
+def settings() -> Hashable:
+    return torch.get_num_threads()
+
+
+class InductorKernel:
+    def __init__(self, step: TracedStep) -> None:
+        trace, signature, backward = step.trace, step.signature, step.signature.backward
+        self.signature, inputs = signature, [*signature.state, *signature.inputs]
+        self.views = list(dict.fromkeys((trace.captured | trace.literals).values()))
+        self.reads = {x.storage for x in self.views}
+        elements = max(1, math.prod(signature.inputs[-1].shape))
+        self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
+
+        graph = _Graph(step, [*inputs, *self.views])
+        for call in trace.calls[: signature.forward_calls]:
+            graph.add(call, is_guarded=True)
+        self.has_checks = bool(graph.checks)
+        self.step_forward = graph.compiled(signature.new_state)
+        if backward is not None:
+            cotangents = [x for x in (*backward.state_cotangents, backward.output_cotangent) if x]
+            graph = _Graph(step, [*inputs, *self.views, *cotangents])
+            for call in trace.calls:
+                graph.add(call, is_guarded=False)  # the forward pass has checked these steps
+            gradients = (*backward.of_state, *backward.of_inputs, *backward.of_captured)
+            self.step_backward = graph.compiled([x for x in gradients if x])
+
+    def fits(self, constants: Constants) -> bool:
+        return True
+
+    def forward(
+        self, state: Sequence[Tensor], steps: Steps, is_taped: bool
+    ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
+        state, keep = [x.detach().contiguous() for x in state], set(steps.keep.tolist())
+        noise, constants = self._noise(steps), self._constants(steps)
+        inputs, kept, checks, tape = [*steps.inputs, *noise], [], [], [*noise]
+        for index in range(steps.count):
+            if is_taped:
+                tape += state
+            state = list(self.step_forward(*state, *_of_step(inputs, index), *constants))
+            if self.has_checks:
+                checks.append(state.pop())
+            if index + 1 in keep:  # outside the graph, which would make an output at every step
+                kept.append(steps.output_of(state))
+        if checks and not torch.stack(checks).all():
+            raise PathFlagged
+        nothing = state[0].new_empty(0, *self.signature.output.shape)
+        return state, torch.stack(kept) if kept else nothing, tape
+
+    def backward(
+        self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
+    ) -> tuple[Gradients, Gradients, Gradients]:
+        backward: Any = self.signature.backward
+        noises = 0 if steps.cells is None else self.signature.noises
+        inputs, width = [*steps.inputs, *tape[:noises]], len(state)
+        kept = dict(zip(steps.keep.tolist(), outputs, strict=True))
+        nothing, by_step, constants = (
+            outputs.new_zeros(outputs.shape[1:]),
+            [],
+            self._constants(steps),
+        )
+        totals: list[Any] = [None] * len(backward.of_captured)
+        for index in reversed(range(steps.count)):
+            start = [x.detach() for x in tape[noises + index * width :][:width]]
+            pairs = zip(state, backward.state_cotangents, strict=True)
+            cotangents = [x for x, view in pairs if view] + [kept.get(index + 1, nothing)]
+            arguments = *start, *_of_step(inputs, index), *constants
+            found = iter(self.step_backward(*arguments, *(x.contiguous() for x in cotangents)))
+            pairs = zip(state, backward.of_state, strict=True)
+            state = [next(found) if view else torch.zeros_like(x) for x, view in pairs]
+            by_step.append([view and next(found) for view in backward.of_inputs])
+            of_captured = [view and next(found) for view in backward.of_captured]
+            totals = list(map(add_gradients, totals, of_captured))
+        of_inputs = [
+            None if parts[0] is None else torch.stack(parts).sum_to_size(x.shape)
+            for x, parts in zip(steps.inputs, zip(*reversed(by_step), strict=True), strict=False)
+        ]
+        return state, of_inputs, totals
+
+    def _constants(self, steps: Steps) -> list[Tensor]:
+        return [x.of(steps.constants[x.storage]) for x in self.views]
+
+    def _noise(self, steps: Steps) -> list[Tensor]:
+        """Made outside the graph: C++ leaves the signed overflow in its words undefined."""
+        if steps.cells is None:
+            return []
+        parts, area = self.signature.inputs[-1].shape[0], self.signature.noises == 2
+        noise = realise(steps.cells, steps.count * parts, area)
+        return [x.unflatten(0, (steps.count, parts)) for x in tensors_of(noise)]
+
+
+build = InductorKernel
+
+
+def _of_step(inputs: Sequence[Tensor], index: int) -> list[Tensor]:
+    return [x.detach()[index if len(x) > 1 else 0].contiguous() for x in inputs]
+
+
+class _Graph:
+    """A trace for torch's compiler, whose own checks would abort the process from a thread.
+
+    So indices and divisors are made safe, and a last output says whether they all were already.
+    """
+
+    def __init__(self, step: TracedStep, inputs: Sequence[View]) -> None:
+        self.trace, self.inputs, self.graph = step.trace, inputs, fx.Graph()
+        self.nodes = {x: self.graph.placeholder(f"input_{k}") for k, x in enumerate(inputs)}
+        self.checks: list[fx.Node] = []
+
+    def add(self, call: TracedOp, *, is_guarded: bool) -> None:
+        is_guarded &= any(x.storage in self.trace.varying for x in call.reads)
+        if call.name == "_assert_async" and is_guarded:
+            self.checks.append(self._call(aten.ne.Scalar, call.args[0], 0))
+        if not any(call.results):  # a check, or it read a value that does not vary
+            return
+        args = list(call.args)
+        if is_guarded:
+            named = named_arguments(call.operation, call.args, call.keywords)
+            args = [self._guarded(call, name, named) for name in list(named)[: len(args)]]
+        node = self._call(call.operation, *args, **dict(call.keywords))
+        returns = _compat.schema_of(call.operation).returns
+        is_single = len(returns) == 1 and not isinstance(returns[0].type, torch.ListType)
+        for index, view in enumerate(call.results):
+            if view is not None:
+                self.nodes[view] = node if is_single else self._call(operator.getitem, node, index)
+
+    def compiled(self, outputs: Sequence[View]) -> Function:
+        """It takes tensors laid out like the inputs, and returns new, contiguous ones."""
+        layout = torch.contiguous_format
+        results = [self._call(aten.clone.default, x, memory_format=layout) for x in outputs]
+        if self.checks:
+            checks = [self._call(aten.all.default, x) for x in self.checks]
+            both = functools.partial(self._call, aten.logical_and.default)
+            results.append(functools.reduce(both, checks))
+        self.graph.output(results)
+        module, inductor = fx.GraphModule(torch.nn.Module(), self.graph), _compat.inductor()
+        example, known = [self.trace.tensor(x) for x in self.inputs], set(inductor.list_options())
+        options = {name: value for name, value in _OPTIONS.items() if name in known}
+        try:
+            with _lock, torch.no_grad():
+                function = inductor.compile(module, example, options)
+                function(*example)  # so that a failure comes here, and not in the middle of a run
+        except Exception as error:  # of torch's compiler, which has no one class for them
+            cause = getattr(error, "inner_exception", error)
+            message = str(cause).strip().partition("\n")[0]
+            reason = f"torch's compiler failed with {type(cause).__name__}: {message}"
+            raise Unsupported(reason) from None
+        return function
+
+    def _call(self, operation: Any, *args: Any, **keywords: Any) -> fx.Node:
+        def argument(value: Any) -> Any:
+            if isinstance(value, View):
+                return self.nodes[value]
+            return [argument(x) for x in value] if isinstance(value, tuple) else value
+
+        keywords = {name: argument(value) for name, value in keywords.items()}
+        return self.graph.call_function(operation, tuple(argument(args)), keywords)
+
+    def _guarded(self, call: TracedOp, name: str, named: dict[str, Any]) -> Any:
+        value, kind = named[name], call.name.strip("_")
+        if name == "indices" and kind in ("index", "index_put", "index_put_impl"):
+            lengths, safe = list(named["self"].shape), []
+            for x in value:
+                length, is_mask = lengths[0], x is not None and x.dtype in (torch.bool, torch.uint8)
+                del lengths[: len(x.shape) if is_mask else 1]
+                safe.append(self._clamped(x, -length, length) if self._may_fail(x) else x)
+            return tuple(safe)
+        if not self._may_fail(value):
+            return value
+        if name == "other" and kind in _DIVISIONS and not call.results[0].dtype.is_floating_point:  # type: ignore[union-attr]
+            self.checks.append(self._call(aten.ne.Scalar, value, 0))
+            return self._call(
+                aten.masked_fill.Scalar, value, self._call(aten.eq.Scalar, value, 0), 1
+            )
+        # Backward operations get their indices from a forward one.
+        if name not in _INDEX_ARGUMENTS or "backward" in kind:
+            return value
+        if kind == "embedding":
+            return self._clamped(value, 0, named["weight"].shape[0])
+        if kind in ("take", "put"):
+            return self._clamped(value, -(length := math.prod(named["self"].shape)), length)
+        if name == "index" and "dim" in named:
+            return self._clamped(value, 0, (named["self"].shape or (1,))[named["dim"]])
+        raise Unsupported(
+            f"torch's compiler cannot check the indices of `{call.name}`{self.trace.locate(call)}. "
+            "Use indexing or torch.gather"
+        )
+
+    def _may_fail(self, x: Any) -> bool:
+        is_integer = isinstance(x, View) and not (x.dtype.is_floating_point or x.dtype.is_complex)
+        is_integer = is_integer and x.dtype not in (torch.bool, torch.uint8)
+        return is_integer and x.storage in self.trace.varying
+
+    def _clamped(self, index: View, start: int, stop: int) -> fx.Node:
+        safe = self._call(aten.clamp.default, index, start, stop - 1)
+        self.checks.append(self._call(aten.eq.Tensor, safe, index))
+        return safe

@@ -1,0 +1,210 @@
+"""One step and its backward pass as a trace, and the kernels that are built from it."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+
+from .._autograd import partial_gradients
+from .._containers import mapped, tensors_of
+from .._model.calls import called
+from .._noise.increments import Cells, Increments
+from .._noise.scatter import scatter
+from .._steppers.base import State
+from .._tracing import Trace, Unsupported, View
+from .interface import Block, Task
+
+Views = tuple[View, ...]
+Gradients = Sequence[Tensor | None]
+Constants = dict[int, Tensor]  # whole storages, flat, by their number in the trace
+
+
+class Backward(NamedTuple):
+    """From cotangents of the new state and the output to gradients. `None` stands for zero."""
+
+    state_cotangents: tuple[View | None, ...]
+    output_cotangent: View
+    of_state: tuple[View | None, ...]
+    of_inputs: tuple[View | None, ...]
+    of_captured: tuple[View | None, ...]
+
+
+class Signature(NamedTuple):
+    """Where the trace takes its inputs and leaves its results."""
+
+    state: Views
+    inputs: Views  # the stepper's, then `W`, then `H` if needed
+    stepwise: tuple[bool, ...]  # which of those differ between steps
+    noises: int  # how many are noise
+    makes_noise: bool  # whether that comes as `Cells`
+    new_state: Views
+    output: View
+    forward_calls: int
+    backward: Backward | None
+
+
+class Steps(NamedTuple):
+    """A kernel's arguments, beside the state."""
+
+    count: int  # type: ignore[assignment]
+    inputs: Sequence[Tensor]  # those of the signature, with a first axis along the steps
+    cells: Cells | None  # in place of the last of those
+    keep: np.ndarray
+    constants: Constants
+    output_of: Callable[[Sequence[Tensor]], Tensor]  # a state's tensors, with no observer
+
+
+class Kernel(Protocol):
+    """It holds no tensor of the model, so it serves any trace with the same key."""
+
+    length: int
+    reads: set[int]  # the storages that it needs as constants
+
+    def fits(self, constants: Constants) -> bool:
+        """Whether the values that became part of its code are the same in these."""
+
+    def forward(
+        self, state: Sequence[Tensor], steps: Steps, is_taped: bool
+    ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
+        """The new state, the outputs to keep, and a tape. It may raise `PathFlagged`."""
+
+    def backward(
+        self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
+    ) -> tuple[Gradients, Gradients, Gradients]:
+        """From cotangents to the gradients of the state, the inputs and the trained tensors."""
+
+
+class Outcome(NamedTuple):
+    """What a step gave, and the gradients of a fixed linear combination of that."""
+
+    values: list[Tensor]
+    gradients: list[Tensor | None]
+
+
+class Example(NamedTuple):
+    """The step that was traced."""
+
+    state: State
+    block: Block
+    noise: Increments  # that of `block`, as numbers
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class TracedStep:
+    trace: Trace
+    signature: Signature
+    trained: list[Tensor]  # the captured tensors that need a gradient
+    device: torch.device
+    example: Example
+
+    @property
+    def key(self) -> Hashable:
+        """All that a kernel may depend on. It holds no tensor and none of their values."""
+        return self.device, self.signature, self.trace.operations
+
+    def constants(self, kernel: Kernel) -> Constants:
+        return {k: flat_storage(self.trace.storages[k]) for k in kernel.reads}
+
+
+def flat_storage(x: Tensor) -> Tensor:
+    return x.detach().as_strided((x.untyped_storage().nbytes() // x.element_size(),), (1,), 0)
+
+
+def trace_step(task: Task, trace: Trace, is_tracked: bool, shift: float) -> TracedStep | None:
+    """Record a step from near the task's state, or return `None` if it needs a gradient after all.
+
+    With `is_tracked`, the step's backward pass is recorded too.
+    """
+    stepper, block = task.stepper, task.step_at(0.0)
+
+    def leaf(x: Tensor) -> Tensor:
+        copy = x.detach().clone(memory_format=torch.contiguous_format)
+        return copy.requires_grad_(is_tracked and x.requires_grad)
+
+    state = shifted_state(task.state, shift, 0, is_tracked)
+    given = mapped(lambda x: leaf(x[0]), block.inputs)
+    noise = mapped(leaf, block.noise.realise(stepper.noise.intervals, stepper.noise.needs_area))
+    inputs = tensors_of((given, noise))
+    declared = [tuple(map(trace.declare, group)) for group in (tensors_of(state), inputs)]
+    with trace.recording():
+        end = stepper.step(state, given, *noise)
+        output = observed(task, stepper.output(end))
+    results = tensors_of(end)
+    if not is_tracked and any(x.requires_grad for x in (*results, output)):
+        return None
+
+    new_state, output_view = tuple(map(trace.result, results)), trace.result(output)
+    forward_calls, backward = len(trace.calls), None
+    trained = trained_among(trace) if is_tracked else []
+    outcome = Outcome([*results, output], [])
+    if is_tracked:
+        cotangents = cotangents_for(outcome.values)
+        *of_results, of_output = map(trace.declare, cotangents)
+        groups = tensors_of(state), inputs, trained
+        wanted = [x for group in groups for x in group if x.requires_grad]
+        with trace.recording():
+            outcome.gradients.extend(partial_gradients(outcome.values, cotangents, wanted))
+        pairs = zip(wanted, outcome.gradients, strict=True)
+        views = {x: gradient if gradient is None else trace.view(gradient) for x, gradient in pairs}
+        of_state = tuple(
+            view if x.requires_grad or views.get(before) else None
+            for before, x, view in zip(groups[0], results, of_results, strict=True)
+        )
+        gradients: Any = (tuple(views.get(x) for x in group) for group in groups)
+        backward = Backward(of_state, of_output, *gradients)
+    # Some of torch's own formulas find a dtype on the meta device.
+    if others := {x.device for x in trace.storages if not (x.is_cpu or x.is_meta)} - {
+        output.device
+    }:
+        raise Unsupported(
+            f"the state is on {output.device}, and the model also works on {others.pop()}. Keep "
+            "both on one device"
+        )
+
+    signature = Signature(
+        state=declared[0],
+        inputs=declared[1],
+        stepwise=(*task.stepwise, *[True] * (len(inputs) - len(task.stepwise))),
+        noises=len(tensors_of(noise)),
+        makes_noise=isinstance(block.noise, Cells),
+        new_state=new_state,
+        output=output_view,
+        forward_calls=forward_calls,
+        backward=backward,
+    )
+    example = Example(state, block, noise, outcome)
+    return TracedStep(trace, signature, trained, output.device, example)
+
+
+def observed(task: Task, y: Tensor) -> Tensor:
+    return y if task.observer is None else called("observer", task.observer.at, None, y)
+
+
+def trained_among(trace: Trace) -> list[Tensor]:
+    """A saved tensor comes back from its hooks as another object, which must not count twice."""
+    trained: dict[Any, Tensor] = {}
+    for x in trace.captured:
+        if x.requires_grad:
+            edge = get_gradient_edge(x)
+            trained.setdefault((edge.node, edge.output_nr), x)
+    return list(trained.values())
+
+
+def shifted_state(state: State, shift: float, seed: int, is_tracked: bool) -> State:
+    """New leaves at a relative distance `shift` from `state`, so that the paths all differ."""
+
+    def moved(x: Tensor) -> Tensor:
+        size = x.detach().abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)
+        moved = x.detach().addcmul(size + (size == 0), scatter(x, seed), value=shift)
+        return moved.contiguous().requires_grad_(is_tracked)
+
+    return mapped(moved, state)
+
+
+def cotangents_for(values: Sequence[Tensor]) -> list[Tensor]:
+    return [scatter(x, seed).add_(1) for seed, x in enumerate(values)]
