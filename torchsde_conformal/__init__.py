@@ -5,7 +5,7 @@ from ._explaining import Explanation, explain
 from ._model.coefficients import PerSample
 from ._moved import register_old_names as _register_old_names
 from ._noise.grid import GridBrownian
-from ._noise.sobol.brownian import SobolBrownian
+from ._noise.sobol import SobolBrownian
 from ._sde import LangevinSDE, PhasePoint
 from ._studies.average import ErgodicAverage
 from ._studies.compare import compare

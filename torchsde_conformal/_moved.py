@@ -14,7 +14,7 @@ MOVED = {
         "_model.sde.PhasePoint": "PhasePoint",
         "_noise.grid.GridBrownian": "GridBrownian",
         "_noise.sobol.brownian.SobolBrownian": "SobolBrownian",
-        "_noise.sobol.points.SobolPoints": "_noise.sobol.points.SobolPoints",
+        "_noise.sobol.points.SobolPoints": "_noise.sobol.SobolPoints",
         "_studies.averaging.average.ErgodicAverage": "ErgodicAverage",
         "_studies.comparing.comparison.Comparison": "Comparison",
         "_studies.comparing.order.Fit": "_studies.comparison.Fit",

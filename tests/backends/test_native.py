@@ -17,8 +17,7 @@ from tests.models import coupled, double_well, harmonic, mlp, model, positive_de
 from torchsde_conformal._backends import choice, native
 from torchsde_conformal._backends.native import instructions, machine, noise
 from torchsde_conformal._containers import LRUCache
-from torchsde_conformal._noise.increments import Cells
-from torchsde_conformal._noise.splitmix import stream_seeds
+from torchsde_conformal._noise.generator import Cells, stream_seeds
 
 pytestmark = pytest.mark.usefixtures("native")
 PAIRS = torch.triu_indices(5, 5, 1)

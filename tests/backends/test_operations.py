@@ -16,7 +16,7 @@ from torchsde_conformal._backends.native import kernel
 from torchsde_conformal._backends.native.lowering import RULES
 from torchsde_conformal._backends.step import trace_step
 from torchsde_conformal._model.bound import Channels
-from torchsde_conformal._noise.increments import Increments
+from torchsde_conformal._noise.generator import Increments
 from torchsde_conformal._steppers.base import NoiseSpec
 from torchsde_conformal._tracing import Trace
 

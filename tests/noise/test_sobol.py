@@ -11,9 +11,8 @@ from scipy import stats
 
 import torchsde_conformal as tc
 from tests.models import double_well, model, solve
-from torchsde_conformal._noise.sobol import path
-from torchsde_conformal._noise.sobol.modes import polynomial_modes
-from torchsde_conformal._noise.sobol.points import SobolPoints, to_normals
+from torchsde_conformal._noise import sobol as module
+from torchsde_conformal._noise.sobol import SobolPoints, polynomial_modes, to_normals
 
 
 def sobol(cells=8, size=(16, 2), **settings):
@@ -52,14 +51,14 @@ def test_the_cells_are_an_isometry_of_the_normals_that_go_in(cells, monkeypatch)
     inputs = torch.eye(modes + 2 * cells)
     stream = inputs[modes:].view(2, cells, -1, 1)
     monkeypatch.setattr(
-        path,
+        module,
         "normal_pair",
         lambda seeds, first, count, dtype, both: tuple(
             stream[:, torch.arange(first, first + count)]
         ),
     )
     seeds = torch.zeros(len(inputs), 1, dtype=torch.int64)
-    W, H = path.ModalPath(inputs[:modes], seeds, cells, 0.25, torch.float64).increments(0, cells)
+    W, H = module.ModalPath(inputs[:modes], seeds, cells, 0.25, torch.float64).increments(0, cells)
     outputs = torch.cat([2 * W, 48**0.5 * H])[..., 0]
     torch.testing.assert_close(outputs @ outputs.T, torch.eye(2 * cells), rtol=0, atol=1e-12)
 
@@ -93,9 +92,15 @@ def test_a_shard_asked_backwards_equals_its_rows_of_the_whole(cells, first, chan
 
 
 def test_a_long_path_is_read_without_being_stored():
-    bm = sobol(10**7, (2, 1))
-    assert normals(bm, [10**7 - 1, 0]).abs().max() < 5
+    bm = sobol(10**6, (2, 1))
+    assert normals(bm, [10**6 - 1, 0]).abs().max() < 5
     assert len(pickle.dumps(bm)) < 50_000
+
+
+@pytest.mark.parametrize(("cells", "channels"), [(10**9, 1), (10**7, 64), (10**18, 2)])
+def test_a_path_with_a_far_end_is_read_without_a_pass_over_it(cells, channels):
+    random = tc.GridBrownian(dt=0.25, size=(4, channels), seed=1)
+    assert torch.equal(normals(sobol(cells, (4, channels)), range(3)), normals(random, range(3)))
 
 
 @pytest.mark.parametrize("cells", [8, 70])

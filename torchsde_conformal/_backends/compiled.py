@@ -11,7 +11,7 @@ from .._autograd import partial_gradients, refuse_second_derivatives
 from .._containers import mapped, tensors_of
 from .._model.probing import may_leave_domain
 from .._modes import solver_modes
-from .._noise.increments import Cells
+from .._noise.generator import Cells
 from .._steppers.base import State
 from .._tracing import PathFlagged, Unsupported
 from .interface import Backend, Block, Eager, Observer, Task

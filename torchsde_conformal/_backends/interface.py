@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._containers import mapped, tensors_of
-from .._noise.increments import BLOCK_ELEMENTS, Cells, Increments
+from .._noise.generator import BLOCK_ELEMENTS, Cells, Increments
 from .._steppers.base import Inputs, State, Stepper
 from .._tracing import Unsupported as Unsupported
 

@@ -12,8 +12,7 @@ from torch.autograd.graph import get_gradient_edge
 from .._autograd import partial_gradients
 from .._containers import mapped, tensors_of
 from .._model.calls import called
-from .._noise.increments import Cells, Increments
-from .._noise.scatter import scatter
+from .._noise.generator import Cells, Increments, probe_values
 from .._steppers.base import State
 from .._tracing import Trace, Unsupported, View
 from .interface import Block, Task
@@ -200,11 +199,11 @@ def shifted_state(state: State, shift: float, seed: int, is_tracked: bool) -> St
 
     def moved(x: Tensor) -> Tensor:
         size = x.detach().abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)
-        moved = x.detach().addcmul(size + (size == 0), scatter(x, seed), value=shift)
+        moved = x.detach().addcmul(size + (size == 0), probe_values(x, seed), value=shift)
         return moved.contiguous().requires_grad_(is_tracked)
 
     return mapped(moved, state)
 
 
 def cotangents_for(values: Sequence[Tensor]) -> list[Tensor]:
-    return [scatter(x, seed).add_(1) for seed, x in enumerate(values)]
+    return [probe_values(x, seed).add_(1) for seed, x in enumerate(values)]

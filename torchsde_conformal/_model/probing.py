@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import run_backward
-from .._noise.scatter import scatter
+from .._noise.generator import probe_values
 from .calls import called, check_result
 
 _ENTRIES_TO_THE_MODEL = {x.__code__ for x in (called, check_result, run_backward)}
@@ -20,7 +20,7 @@ _ENTRIES_TO_THE_MODEL = {x.__code__ for x in (called, check_result, run_backward
 
 def direction(like: Tensor, seed: int) -> Tensor:
     """Entries of either sign and of size 1/2 to 1, so that every difference of two moves too."""
-    numbers = scatter(like, seed)
+    numbers = probe_values(like, seed)
     return (numbers + numbers.sign()) / 2
 
 

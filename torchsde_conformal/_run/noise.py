@@ -14,10 +14,8 @@ from torch import Tensor
 from .._compat import brownian_domain
 from .._model.layout import as_index
 from .._modes import active_transforms, untransformed
-from .._noise.cell_grid import Grid
-from .._noise.grid import grid_of
-from .._noise.increments import Cells, Increments
-from .._noise.splitmix import draw_seed, stream_seeds
+from .._noise.generator import Cells, Increments, draw_seed, stream_seeds
+from .._noise.grid import Grid, grid_of
 from .._steppers.base import NoiseSpec
 from .._timeline import Span, Timeline
 

@@ -16,7 +16,7 @@ from .._backends.choice import Choice, choose_backend
 from .._backends.interface import Block, Eager, Observer, Task
 from .._containers import mapped, tensors_of
 from .._modes import is_transformed, retain_saved_tensors, solver_modes
-from .._noise.increments import Cells, Increments
+from .._noise.generator import Cells, Increments
 from .._options import Options
 from .._steppers.base import Inputs, State, Stepper
 from .._timeline import Span

@@ -12,7 +12,7 @@ from .._model.bound import BoundModel
 from .._model.linear import Linear
 from .._model.probing import RandomState
 from .._modes import solver_modes
-from .._noise.scatter import scatter
+from .._noise.generator import probe_values
 from .._warnings import filtered
 from .digest import digest
 from .observables import Observable, Observer
@@ -90,7 +90,9 @@ def _functions(model: BoundModel) -> dict[str, Probed]:
     if model.hypothesis is not None:
 
         def kick(t: Tensor, y: Tensor) -> Tensor:
-            return model.g_prod(t, y, scatter(y.new_empty(len(y), model.channels.count), seed=0))
+            return model.g_prod(
+                t, y, probe_values(y.new_empty(len(y), model.channels.count), seed=0)
+            )
 
         return {"f": model.f, "g": kick}
 
@@ -115,11 +117,11 @@ def _probe(function: Probed, y0: Tensor, dt: float) -> Tensor:
         t = y0.new_tensor(dt * (2.0 ** (index % 64 / 2) - 1))
         try:
             with filtered("ignore"):
-                values = on_host(function(t, y0 + distance * scatter(y0, index)))
+                values = on_host(function(t, y0 + distance * probe_values(y0, index)))
         except Exception:
             # A function may refuse a point that we made up; that says nothing about the run.
             return [0.0, 0.0]
-        terms = values.nan_to_num(0.0, 0.0, 0.0) * (2 + scatter(values, seed=-1))
+        terms = values.nan_to_num(0.0, 0.0, 0.0) * (2 + probe_values(values, seed=-1))
         size = terms.abs().sum().item()
         return [terms.sum().item(), size] if math.isfinite(size) else [0.0, 0.0]
 

@@ -10,8 +10,7 @@ import torchsde
 from torch import Tensor
 
 from .._backends.native.noise import realise
-from .._noise.increments import Cells
-from .._noise.splitmix import stream_seeds
+from .._noise.generator import Cells, stream_seeds
 
 
 class TabulatedBrownian(torchsde.BaseBrownian):

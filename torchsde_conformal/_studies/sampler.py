@@ -14,12 +14,9 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._noise.generator import Increments, stream_seeds
 from .._noise.grid import BrownianOnGrid, GridBrownian
-from .._noise.increments import Increments
-from .._noise.sobol.modes import count_dimensions
-from .._noise.sobol.path import ModalPath
-from .._noise.sobol.points import SobolPoints, to_normals
-from .._noise.splitmix import stream_seeds
+from .._noise.sobol import ModalPath, SobolPoints, count_dimensions, to_normals
 from .._steppers import noise_intervals
 from .._steppers.limits import StepTooLong
 from .._warnings import collected_stability_warnings

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch.distributed as dist
 from tqdm.auto import tqdm
 
-from .._noise.splitmix import draw_seed
+from .._noise.generator import draw_seed
 from .identity import Identity
 from .observables import Observable, is_coupled
 from .problem import Problem

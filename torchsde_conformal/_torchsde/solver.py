@@ -13,7 +13,7 @@ from .._arguments import positive_number, rounding_of
 from .._compat import BaseSDESolver, outside_dynamo
 from .._model.bound import BoundModel
 from .._modes import is_transformed, solver_modes
-from .._noise.splitmix import draw_seed
+from .._noise.generator import draw_seed
 from .._run.adjoint import solve_with_checkpoints
 from .._run.monitor import watch_gradients
 from .._run.run import Run

@@ -8,8 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._noise.increments import Cells, Increments
-from ..._noise.splitmix import FIRST_MULTIPLIER, GAMMA, SECOND_MULTIPLIER, signed
+from ..._noise.generator import (
+    FIRST_MULTIPLIER,
+    GAMMA,
+    SECOND_MULTIPLIER,
+    Cells,
+    Increments,
+    signed,
+)
 from .array import Array, apart, applied
 from .elementary import cos_pi, log
 from .graph import Pace, Port

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._modes import solver_modes
-from ..._noise.scatter import scatter
+from ..._noise.generator import probe_values
 from ..problem import Problem
 from .jacobian import linearise
 
@@ -33,12 +33,12 @@ def affine_gradient(subject: Problem) -> AffineGradient:
     with solver_modes(y0.device):
         q0 = model.layout.q_of(y0).clone()
         # Not at zero, where autograd fails on a square that is written with a norm.
-        _, stiffness = linearise(lambda q: field(start, q), scatter(q0, seed=0))
+        _, stiffness = linearise(lambda q: field(start, q), probe_values(q0, seed=0))
         gradient = AffineGradient(field(start, torch.zeros_like(q0)), stiffness)
         size = AffineGradient(gradient.offset.abs(), stiffness.abs())
         tolerance = torch.finfo(y0.dtype).eps ** 0.5
         for seed, distance in enumerate(_DISTANCES):
-            shift, t = distance * scatter(q0, seed), start + subject.t1 * (0.618 * seed % 1)
+            shift, t = distance * probe_values(q0, seed), start + subject.t1 * (0.618 * seed % 1)
             for q in (shift, q0 - shift):
                 found, expected, scale = field(t, q), gradient(q), size(q.abs())
                 fits = ((found - expected).abs() <= tolerance * scale) | scale.isinf()
@@ -50,7 +50,7 @@ def affine_gradient(subject: Problem) -> AffineGradient:
                         f"linear one would be {-expected[at]:.9g}. Use `compare` for other models."
                     )
             if model.hypothesis is not None:
-                _check_structure(subject, t, distance * scatter(y0, seed))
+                _check_structure(subject, t, distance * probe_values(y0, seed))
     return gradient
 
 
@@ -73,7 +73,7 @@ def _refuse_additions(subject: Problem) -> None:
 def _check_structure(subject: Problem, t: Tensor, y: Tensor) -> None:
     """No run will audit what was recognised, so hold it against `f` and `g` here."""
     model, stated = subject.model, subject.model._replace(hypothesis=None)
-    noise = scatter(y.new_empty(len(y), model.channels.count), seed=0)
+    noise = probe_values(y.new_empty(len(y), model.channels.count), seed=0)
     used = noise[:, list(model.channels.used or range(model.channels.count))]
     for name, found, expected in (
         ("f", model.f(t, y), stated.f(t, y)),

@@ -7,9 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchsde_conformal as tc
-from torchsde_conformal._noise.few import few_increments
-from torchsde_conformal._noise.increments import Cells
-from torchsde_conformal._noise.splitmix import normal_pair, splitmix64, stream_seeds
+from torchsde_conformal._noise.generator import normal_pair, splitmix64, stream_seeds
 
 WORD = 2**64
 
@@ -43,21 +41,6 @@ def test_a_cell_follows_the_documented_recipe(seed, path, cell):
     W, U = bm(cell, cell + 1, return_U=True)
     assert W[0, 1] == pytest.approx(radius * math.cos(angle), abs=1e-12)
     assert (U - W / 2)[0, 1] == pytest.approx(radius * math.sin(angle) / 12**0.5, abs=1e-12)
-
-
-@given(
-    seed=st.integers(0, 2**63 - 2),
-    shape=st.tuples(st.integers(1, 8), st.integers(1, 40), st.integers(1, 3)),
-    width=st.floats(1e-9, 1e3),
-    dtype=st.sampled_from([torch.float32, torch.float64]),
-)
-def test_a_short_runs_numbers_are_those_of_a_long_run_to_the_bit(seed, shape, width, dtype):
-    seeds = stream_seeds(seed, shape[1:], 0, torch.device("cpu"))
-    long = Cells.of(seeds, 0, width, dtype).realise(5000, area=True)
-    for short, expected in zip(
-        few_increments(seed, shape, width, dtype, area=True), long, strict=True
-    ):
-        assert torch.equal(short, expected[: shape[0]])
 
 
 def test_the_normals_are_normal_and_uncorrelated():
