@@ -18,7 +18,14 @@ class Options(NamedTuple):
     linear_solver: str = "auto"
 
 
-def parse_options(options: Any, method: str) -> Options:
+def options_for_compiling(options: Any, method: str | None) -> Options | None:
+    """Ours among the options of one of torchsde's methods, or `None` unless they ask to compile."""
+    if not isinstance(options, Mapping) or options.get("compile") in (None, False):
+        return None
+    return parse_options({key: options[key] for key in _CHOICES if key in options}, method)
+
+
+def parse_options(options: Any, method: str | None) -> Options:
     if options is None:
         return Options()
     if not isinstance(options, Mapping):

@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,15 +66,15 @@ class Timeline:
         """The time after a whole or fractional number of steps."""
         return np.asarray(np.interp(steps, self._table[0], self._table[1]))
 
+    def steps_to_reach(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the fewest steps that end at or after it."""
+        steps = np.interp(times, self._table[1], self._table[0]).round().astype(np.int64)
+        return steps + (self.time_at(steps) < times)
+
 
 def count_steps(ts: Sequence[float], dt: float, rounding: float, dt_rounding: float) -> list[int]:
     """For each interval of `ts`, the fewest equal steps no longer than `dt`, up to rounding."""
-    if (ts[-1] - ts[0]) / dt > MAX_STEPS:
-        raise ValueError(
-            f"`dt={dt}` would take {(ts[-1] - ts[0]) / dt:.3g} steps from t={ts[0]} to "
-            f"t={ts[-1]}, more than the limit of {MAX_STEPS:.0e}. Use a larger `dt` or a shorter "
-            "`ts`, and check that both are in the same unit."
-        )
+    _check_step_count(ts[0], ts[-1], dt)
     counts = []
     for start, end in itertools.pairwise(ts):
         steps = (end - start) / dt
@@ -83,6 +83,43 @@ def count_steps(ts: Sequence[float], dt: float, rounding: float, dt_rounding: fl
             max(1, round(steps) if abs(steps - round(steps)) <= slack else math.ceil(steps))
         )
     return counts
+
+
+def accumulated_timeline(start: float, end: float, dt: float, precision: type[Any]) -> Timeline:
+    """The times of torchsde's loop, which repeats `t = min(t + dt, end)` in a NumPy `precision`.
+
+    Between two powers of two, rounding changes every step by the same amount once a first step
+    has settled any tie. So a few knots for each power of two give all the times exactly.
+    """
+    _check_step_count(start, end, dt)
+    knots, counts, rounded = [start], [], precision(dt)
+
+    def after(t: float) -> float:
+        return min(float(precision(t) + rounded), end)
+
+    while (t := knots[-1]) < end:
+        if (following := after(t)) == t:
+            raise ValueError(
+                f"`dt={dt}` is lost in rounding at t={t:.6g} in {precision.__name__}, so the time "
+                "would never advance. Use a larger `dt`, or float64 `ts`."
+            )
+        h, power = following - t, math.ldexp(1, math.frexp(t)[1])
+        edge = min(power if t > 0 else -power / 2, end)
+        count = int((edge - t) / h) - 1 if t else 0
+        if count < 2 or after(following) - following != h:
+            count = 1
+        knots.append(following if count == 1 else t + count * h)
+        counts.append(count)
+    return Timeline(knots, counts, dt, knot_rounding=float(np.finfo(precision).eps))
+
+
+def _check_step_count(start: float, end: float, dt: float) -> None:
+    if (end - start) / dt > MAX_STEPS:
+        raise ValueError(
+            f"`dt={dt}` would take {(end - start) / dt:.3g} steps from t={start} to t={end}, more "
+            f"than the limit of {MAX_STEPS:.0e}. Use a larger `dt` or a shorter `ts`, and check "
+            "that both are in the same unit."
+        )
 
 
 def _runs_of_equal_steps(

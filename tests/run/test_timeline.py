@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import torchsde_conformal as tc
 from tests.models import assert_variance, free, model, solve
 from torchsde_conformal._schemes import SCHEMES
+from torchsde_conformal._timeline import accumulated_timeline
 
 
 class CountingBrownian(tc.GridBrownian):
@@ -128,3 +129,20 @@ def test_adaptive_steps_stay_in_the_schemes_range_and_work_in_small_units():
 def test_adaptive_steps_report_a_tolerance_that_they_cannot_meet():
     with pytest.warns(tc.StabilityWarning, match="reached `dt_min=0.05`"):
         solve(model(), "baoab", adaptive=True, rtol=0, atol=1e-12, dt_min=0.05)
+
+
+@given(
+    precision=st.sampled_from([np.float32, np.float64]),
+    start=st.sampled_from([0.0, -1.0, -0.37, 0.3, 7.9, -1024.5, 4000.0]),
+    steps=st.floats(0.5, 3000),
+    # Few bits make ties, which round to even.
+    dt=st.floats(1e-3, 1) | st.integers(2**12, 2**15).map(lambda k: k * 2.0**-22),
+)
+def test_the_accumulated_clock_is_that_of_a_loop(precision, start, steps, dt):
+    times, end = [precision(start)], precision(start + steps * dt)
+    while times[-1] < end:
+        times.append(min(times[-1] + precision(dt), end))
+    timeline = accumulated_timeline(float(times[0]), float(end), dt, precision)
+    assert timeline.time_at(np.arange(timeline.total + 1)).tolist() == times
+    assert timeline.steps_to_reach(np.array(times)).tolist() == list(range(len(times)))
+    assert len(timeline.knots) < 150

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ import torchsde
 from torch import Tensor
 
 from .._compat import brownian_domain
+from .._containers import mapped
 from .._model.layout import as_index
 from .._modes import active_transforms, untransformed
 from .._noise.generator import Cells, Increments, draw_seed, stream_seeds
@@ -29,6 +30,26 @@ Query = Callable[[int], tuple[Tensor, Tensor | None]]
 class Noise(NamedTuple):
     of: Callable[[Span], Cells | Increments]
     longest: float = math.inf  # the most steps that a span should have
+
+
+class AskedOnce:
+    """A Brownian motion that sees the queries of torchsde's loop: one a step, with tensor times.
+
+    The path of a `BrownianInterval` depends on how many queries it has had, and a run reads the
+    noise of a step once more to choose its back end.
+    """
+
+    def __init__(self, bm: torchsde.BaseBrownian, time_like: Tensor) -> None:
+        self.bm, self._time_like = bm, time_like
+        self._last: tuple[Any, Any] = None, None
+
+    def __call__(self, ta: Any, tb: Any, **areas: bool) -> Any:
+        if (query := (float(ta), float(tb))) != self._last[0]:
+            times = (
+                t if isinstance(t, Tensor) else self._time_like.new_tensor(t) for t in (ta, tb)
+            )
+            self._last = query, mapped(Tensor.clone, self.bm(*times, **areas))
+        return self._last[1]
 
 
 def fresh_seed() -> int | Tensor:
@@ -56,6 +77,8 @@ def noise_for(
     if isinstance(source, int | Tensor):
         return _seeded(source, spec, y)
     stored = max(1, _STORED_ELEMENTS // max(1, len(y) * channels.count * spec.intervals))
+    if isinstance(source, AskedOnce) and (cells := _cell_by_cell(source.bm, timeline, y.dtype)):
+        return cells
     if (grid := grid_of(source)) is None:
         noise = _queried(_by_time(source, spec, timeline), spec, y.dtype, stored)
     else:
@@ -114,6 +137,35 @@ def _on_grid(
         return W, None if U is None else U / (stride * grid.dt) - W / 2
 
     return _queried(query, spec, dtype, stored)
+
+
+def _cell_by_cell(
+    bm: torchsde.BaseBrownian, timeline: Timeline, dtype: torch.dtype
+) -> Noise | None:
+    """The cells of a `GridBrownian`, if each step of an accumulated clock would get the next one.
+
+    The clock's rounding may leave a tiny last step, which gets no noise.
+    """
+    if (grid := grid_of(bm)) is None or not grid.is_lazy:
+        return None
+    try:
+        start, *cells = [grid.locate(t, timeline.knot_rounding) for t in timeline.knots]
+    except ValueError:  # the query that is off the grid raises it again
+        return None
+    filled = cells[-1] - start
+    expected = [start + min(steps, filled) for steps in timeline.steps_at_knots[1:]]
+    if cells != expected or timeline.total > filled + 1:
+        return None
+
+    def of(span: Span) -> Cells:
+        found = grid.cells(start + span.first, span.count, dtype)
+        assert isinstance(found, Cells)
+        if span.first + span.count <= filled:
+            return found
+        roots = found.root_width
+        return found._replace(root_width=torch.cat([roots.expand(span.count - 1, 1, 1), 0 * roots]))
+
+    return Noise(of)
 
 
 def _by_time(bm: torchsde.BaseBrownian, spec: NoiseSpec, timeline: Timeline) -> Query:

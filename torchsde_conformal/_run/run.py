@@ -3,7 +3,7 @@
 import bisect
 import contextlib
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from .noise import fresh_seed, noise_for
 _KEPT_ELEMENTS = 2**22
 _NOTHING, _FIRST = np.zeros(0, dtype=np.int64), np.ones(1, dtype=np.int64)
 
-_warned_of_running_eagerly: weakref.WeakSet[Any] = weakref.WeakSet()
+_eager_warnings: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
 
 Extra = tuple[Tensor, ...]
 
@@ -100,13 +100,14 @@ class Run:
     def first_noise(self) -> Cells | Increments:
         return self._noise.of(self.timeline.span(0, 1))
 
-    def choice_at_start(self) -> Choice:
+    def choice_at_start(self, y: Tensor | None = None, extra: Extra = ()) -> Choice:
         """The back end of the first steps. Its kernel is built if there is none yet."""
         if not self.options.compile:
             return self._eager
         with solver_modes(self._y0.device):
             count, inputs = self.stepper.inputs(0, self.timeline.total)
-            return self._choice_for(self._init(self._y0, 0), self.timeline.span(0, count), inputs)
+            state = self._init(self._y0 if y is None else y, 0, extra)
+            return self._choice_for(state, self.timeline.span(0, count), inputs)
 
     @property
     def length(self) -> int:
@@ -146,7 +147,7 @@ class Run:
             window = self.timeline.span(done, count)
             choice = self._choice_for(state, window, inputs)
             if self.options.compile and not choice.is_compiled:
-                self._warn_of_eager(choice)
+                warn_of_eager(self.stepper.name, self.stepper.source, choice.passed_over.values())
             while left := window.first + count - done:
                 span = self._next_span(done, min(left, choice.backend.length), stops)
                 keep = _NOTHING if y is None else _within(stops, span)
@@ -207,13 +208,15 @@ class Run:
 
             yield watch_and_show
 
-    def _warn_of_eager(self, choice: Choice) -> None:
-        with contextlib.suppress(TypeError):  # a model that allows no weak reference
-            if self.stepper.source in _warned_of_running_eagerly:
-                return
-            _warned_of_running_eagerly.add(self.stepper.source)
-        reasons = "; and ".join(dict.fromkeys(choice.passed_over.values()))
-        warn(f"Running {self.stepper.name} eagerly despite the `compile` option: {reasons}.")
+
+def warn_of_eager(method: str, source: Any, reasons: Iterable[str]) -> None:
+    """Warn that `compile` has no effect, once for each model and reason."""
+    reason = "; and ".join(dict.fromkeys(reasons))
+    with contextlib.suppress(TypeError):  # a model that allows no weak reference
+        if reason in (given := _eager_warnings.setdefault(source, set())):
+            return
+        given.add(reason)
+    warn(f"Running {method} eagerly despite the `compile` option: {reason}.")
 
 
 class _Outputs:

@@ -14,12 +14,17 @@ from torch.nn.functional import pad
 from .. import _compat
 from .._binding import states_its_structure
 from .._compat import outside_dynamo
+from .._options import options_for_compiling
 from .._schemes import SCHEMES
 from .contract import CheckedArguments, check_arguments
 from .solver import SOLVERS, LangevinSolver
-from .their_methods import StatedDynamics, checked_shapes
+from .their_methods import CompiledSolver, MethodToCompile, StatedDynamics, checked_shapes
 
 _ORIGINAL = "_before_torchsde_conformal"
+_CONTINUOUS_ADJOINT = (
+    "torchsde's adjoint solves an SDE of its own, which has no kernel. Use torchsde.sdeint, whose "
+    "backward pass is compiled too"
+)
 
 
 def register() -> None:
@@ -59,13 +64,18 @@ def _check_contract(
     logqp: bool,
 ) -> tuple[Any, ...]:
     if _is_ours(method):
-        checked = check_arguments(SCHEMES[method], sde, y0, ts, bm, adaptive, options, names, logqp)
-        return checked, _with_cost(y0, logqp), checked.ts, bm, method, options
-    if not states_its_structure(sde, names, logqp):
-        return original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
-    shapes = checked_shapes(sde, y0, ts, options)
-    _, _, *rest = original(shapes, y0, ts, bm, method, adaptive, options, None, False)
-    return _compat.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
+        call = check_arguments(SCHEMES[method], sde, y0, ts, bm, adaptive, options, names, logqp)
+        return call, _with_cost(y0, logqp), call.ts, bm, method, options
+    ours = options_for_compiling(options, method)
+    if states_its_structure(sde, names, logqp):
+        shapes = checked_shapes(sde, y0, ts, options)
+        _, _, *rest = original(shapes, y0, ts, bm, method, adaptive, options, None, False)
+        checked = _compat.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
+    else:
+        checked = original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+    if ours is None:
+        return checked
+    return *checked[:4], MethodToCompile(str(checked[4]), sde, bm is not None, ours), checked[5]
 
 
 def _with_cost(y0: Tensor, logqp: bool) -> Tensor:
@@ -74,6 +84,8 @@ def _with_cost(y0: Tensor, logqp: bool) -> Tensor:
 
 
 def _select(original: Callable[..., Any], method: Any, sde_type: str) -> Any:
+    if isinstance(method, MethodToCompile):
+        return lambda **settings: CompiledSolver(method, original(method, sde_type)(**settings))
     return SOLVERS[method] if _is_ours(method) else original(method, sde_type)
 
 
@@ -97,6 +109,9 @@ def _select_adjoint_method(
 
 def _apply_adjoint(original: Callable[..., Any], *args: Any) -> Any:
     solver = args[4]
+    if isinstance(solver, CompiledSolver):
+        solver.warn([_CONTINUOUS_ADJOINT])
+        return original(*args[:4], solver.original, *args[5:])
     if not isinstance(solver, LangevinSolver):
         return original(*args)
     adaptive, rtol, atol, _, options, extras, y0, *tensors = args[7:]

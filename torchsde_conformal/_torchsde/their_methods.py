@@ -1,19 +1,141 @@
-"""A `LangevinSDE` under torchsde's own methods."""
+"""torchsde's own methods: compiled on any model, and eager on a `LangevinSDE`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 import torchsde
 from torch import Tensor
 
+from .._arguments import finite_number, positive_number
 from .._binding import bind
+from .._compat import outside_dynamo
 from .._model.bound import BoundModel
 from .._model.langevin import evaluate_afresh
-from .._modes import solver_modes
+from .._model.probing import RandomState
+from .._modes import is_transformed, solver_modes
+from .._options import Options
+from .._run.memory import check_output_fits
+from .._run.noise import AskedOnce
+from .._run.run import Run, warn_of_eager
 from .._sde import LangevinSDE
 from .._steppers.langevin import check_model
+from .._steppers.torchsde import TorchsdeStepper
+from .._timeline import accumulated_timeline
 from .contract import parse_times, time_dtype
+
+_PRECISIONS = {torch.float32: np.float32, torch.float64: np.float64}
+_INTERPOLATED_AT_ONCE = 2**17
+_NEVER_COMPILED = {
+    "log_ode": 'a kernel has no space-space Lévy area. Use method="midpoint"',
+    "adjoint_reversible_heun": "it is a method for torchsde's adjoint",
+}
+
+
+class MethodToCompile(str):
+    """A method's name, with what torchsde does not pass on from its check to its solver."""
+
+    source: Any
+    has_bm: bool
+    options: Options
+
+    def __new__(cls, name: str, source: Any, has_bm: bool, options: Options) -> "MethodToCompile":
+        self = super().__new__(cls, name)
+        self.source, self.has_bm, self.options = source, has_bm, options
+        return self
+
+
+class CompiledSolver:
+    """Takes the steps of the `original` solver in a kernel, or else leaves the solve to it."""
+
+    def __init__(self, method: MethodToCompile, original: Any) -> None:
+        self.method, self.original = method, original
+        self.init_extra_solver_state = original.init_extra_solver_state
+
+    @outside_dynamo
+    def integrate(self, y0: Tensor, ts: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, Any]:
+        if len(ts) > 1 and y0.numel():
+            times = ts.to((ts[0] + self.original.dt).dtype)
+            times = times if times.is_floating_point() else times.double()
+            run, passed_over = self.prepare(y0, times, tuple(extra0))
+            if run is not None:
+                return _solve_and_interpolate(run, y0, times, tuple(extra0))
+            self.warn(passed_over.values())
+        return self.original.integrate(y0, ts, extra0)
+
+    def prepare(
+        self, y0: Tensor, ts: Tensor, extra0: tuple[Tensor, ...]
+    ) -> tuple[Run | None, dict[str, str]]:
+        """The run if it compiles, and why each back end that is passed over cannot serve it."""
+        method, solver, time_like = self.method, self.original, ts.new_empty(0)
+        if (obstacle := self._obstacle(y0, time_like)) is not None:
+            return None, dict.fromkeys(("native", "inductor"), obstacle)
+        check_output_fits(len(ts), y0)
+        start, end = (finite_number("ts", t) for t in (ts[0], ts[-1]))
+        dt, precision = positive_number("dt", solver.dt), _PRECISIONS[time_like.dtype]
+        stepper = TorchsdeStepper(
+            str(method),
+            solver.sde,
+            method.source,
+            accumulated_timeline(start, end, dt, precision),
+            time_like=time_like,
+            noise_like=y0.new_empty(0, solver.bm.shape[1], dtype=solver.bm.dtype),
+            options=solver.options,
+        )
+        if method.has_bm:
+            solver.bm = AskedOnce(solver.bm, time_like)
+        random = RandomState(y0.device)
+        run = Run(stepper, y0, solver.bm if method.has_bm else None, method.options)
+        choice = run.choice_at_start(y0, extra0)
+        if not choice.is_compiled:
+            random.restore()
+        return run if choice.is_compiled else None, choice.passed_over
+
+    def warn(self, reasons: Iterable[str]) -> None:
+        warn_of_eager(self.method, self.method.source, reasons)
+
+    def _obstacle(self, y0: Tensor, time_like: Tensor) -> str | None:
+        if self.original.adaptive:
+            return "`adaptive=True` chooses each step in Python. Use a fixed `dt`"
+        if self.method in _NEVER_COMPILED:
+            return _NEVER_COMPILED[self.method]
+        if is_transformed():
+            return "torch.func and forward mode cannot see into a kernel"
+        for name, x in (("y0", y0), ("ts", time_like)):
+            if x.dtype not in _PRECISIONS:
+                return f"`{name}` has dtype {x.dtype}, and a kernel needs float32 or float64"
+        return None
+
+
+def _solve_and_interpolate(
+    run: Run, y0: Tensor, ts: Tensor, extra0: tuple[Tensor, ...]
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """An output between two steps lies on the line between them, as in torchsde."""
+    timeline, times = run.timeline, ts.cpu().numpy()
+    after = timeline.steps_to_reach(times)
+    before = after - (timeline.time_at(after) > times)
+    stops = np.union1d(before, after)
+    kept, _, extra = run.solve(y0, 0, stops.tolist(), extra0)
+    if np.array_equal(before, after):
+        return kept, extra
+    t0, t1 = (timeline.time_at(steps).astype(times.dtype) for steps in (before, after))
+    h = np.where(t1 > t0, t1 - t0, 1)
+    weights = (t1 - times) / h, np.where(t1 > t0, (times - t0) / h, 1)
+    early, late = (torch.from_numpy(x).to(kept)[:, None, None] for x in weights)
+    low, high = (torch.from_numpy(stops.searchsorted(x)).to(kept.device) for x in (before, after))
+
+    def between(rows: slice) -> Tensor:
+        return kept[low[rows]].mul_(early[rows]).addcmul_(kept[high[rows]], late[rows])
+
+    if kept.requires_grad:
+        return between(slice(None)), extra
+    # In pieces, which saves two temporaries of the size of the result.
+    ys, size = kept.new_empty(len(ts), *y0.shape), _INTERPOLATED_AT_ONCE // y0.numel() + 1
+    for first in range(0, len(ts), size):
+        ys[first : first + size] = between(slice(first, first + size))
+    return ys, extra
 
 
 class StatedDynamics(torchsde.BaseSDE):
