@@ -7,7 +7,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +22,14 @@ class Effort(NamedTuple):
     @property
     def rounds(self) -> int:
         return 3 if self.is_quick else 5
+
+
+class Race(NamedTuple):
+    title: str
+    ours: Callable[[], Any]
+    peer: Callable[[], Any]
+    target: float | None  # for the peer's time over ours
+    steps: tuple[int, int] = (1, 1)  # by which our time and the peer's are divided
 
 
 def processor() -> str:
@@ -85,3 +93,19 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
     print(f"\n{title}\n")
     for row in cells:
         print("|", " | ".join(map(str.ljust, row, widths)), "|", flush=True)
+
+
+def print_races(title: str, races: Iterable[Race], effort: Effort) -> None:
+    rows = []
+    for race in races:
+        seconds = interleaved({"ours": race.ours, "peer": race.peer}, effort.rounds)
+        ours, peer = seconds["ours"] / race.steps[0], seconds["peer"] / race.steps[1]
+        verdict: tuple[Any, str] = "", ""
+        if race.target is not None:
+            verdict = (
+                float(race.target),
+                "met" if np.median(peer / ours) >= race.target else "missed",
+            )
+        times = 1e3 * np.median(ours), 1e3 * np.median(peer)
+        rows.append((race.title, *times, with_spread(peer / ours), *verdict))
+    print_table(title, ["", "ms, ours", "ms, peer", "times faster (range)", "target", ""], rows)

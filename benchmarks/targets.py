@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 import torchsde
 
 import torchsde_conformal as tc
 
 from . import diffrax_solvers, torch_solvers, training_step
+from .compiled_methods import torchsdes_methods
 from .hand_loops import numba_double_well
-from .measure import Effort, interleaved, print_table, with_spread
+from .measure import Effort, Race, print_races
 from .workloads import double_well
 
 DT = 2**-7
@@ -21,13 +21,6 @@ OBSERVABLES = {
     "q²": lambda q, p: q[:, 0] ** 2,
     "cos": lambda q, p: torch.cos(q + p)[:, 0],
 }
-
-
-class Race(NamedTuple):
-    title: str
-    ours: Callable[[], Any]
-    peer: Callable[[], Any]
-    target: float  # for the peer's time over ours
 
 
 class PlainWell:
@@ -93,18 +86,12 @@ def plain_models() -> Iterator[Race]:
             yield Race(title, *runs, target)
 
 
-GROUPS = steps_of_peers, averages, training, short_calls, plain_models
+GROUPS = steps_of_peers, averages, training, short_calls, plain_models, torchsdes_methods
 
 
 def targets(effort: Effort, groups: Any = GROUPS) -> None:
-    rows = []
-    for title, ours, peer, target in (race for group in groups for race in group()):
-        found = interleaved({"ours": ours, "peer": peer}, effort.rounds)
-        ratios, times = found["peer"] / found["ours"], (1e3 * np.median(x) for x in found.values())
-        verdict = "met" if np.median(ratios) >= target else "missed"
-        rows.append((title, *times, with_spread(ratios), float(target), verdict))
-    header = ["", "ms, ours", "ms, peer", "times faster (range)", "target", ""]
-    print_table("Targets, on the double well in float64 unless stated", header, rows)
+    races = (race for group in groups for race in group())
+    print_races("Targets, on the double well in float64 unless stated", races, effort)
 
 
 def _seeded(run: Callable[[], Any]) -> Any:
