@@ -1,10 +1,15 @@
-"""Watching a run for paths that stop being finite."""
+"""Watching a run: its paths, its gradients, and the time and memory that it needs."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from .._autograd import leaves_of
 from .._compat import engine
@@ -15,6 +20,12 @@ from .._warnings import StabilityWarning, warn
 # A check makes the device synchronise. What goes wrong stays in the state, so rare checks miss
 # nothing.
 _STEPS_BETWEEN_CHECKS = 512
+
+_SECONDS_BETWEEN_ESTIMATES, _HOUR = 0.4, 3600
+_DURATIONS = (8766 * _HOUR, "years"), (24 * _HOUR, "days"), (_HOUR, "hours"), (60, "minutes")
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_ALWAYS_FITS = 2**26
 
 
 class Restart(Exception):
@@ -79,6 +90,43 @@ class Monitor:
         return count_true(~y.isfinite().all(dim=1))
 
 
+class Progress:
+    """A context that draws a bar if asked to, and warns once of work that will take hours."""
+
+    def __init__(
+        self, total: float, name: str, *, show: bool = False, unit: str = "step", advice: str = ""
+    ) -> None:
+        self.total, self.name, self.advice = total, name, advice
+        self._bar = tqdm(total=total, desc=name, unit=unit, unit_scale=True) if show else None
+        self._mark: tuple[float, float] | None = None  # a reading of the clock, and the work done
+        self._estimate, self._has_warned = 0.0, False
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, done: float) -> None:
+        if self._bar is not None:
+            self._bar.update(done - self._bar.n)
+        now = time.monotonic()
+        then, before = self._mark = self._mark or (now, done)
+        if self._has_warned or now - then < _SECONDS_BETWEEN_ESTIMATES or done <= before:
+            return
+        # The lower of two estimates in a row, since one may include the building of a kernel.
+        estimate = (self.total - done) * (now - then) / (done - before)
+        seconds, self._estimate, self._mark = min(estimate, self._estimate), estimate, (now, done)
+        if seconds > _HOUR:
+            self._has_warned = True
+            size, unit = next(x for x in _DURATIONS if seconds > 2 * x[0])
+            warn(
+                f"{self.name} will take about {seconds / size:,.0f} {unit} more at its present "
+                f"speed. {self.advice}".strip()
+            )
+
+
 def watch_gradients(outputs: Tensor, inputs: Sequence[Tensor], method: str) -> None:
     """Warn if a backward pass through finite `outputs` gives a gradient that is not finite."""
     if not outputs.requires_grad or is_transformed() or not outputs.detach().sum().isfinite():
@@ -119,3 +167,38 @@ def _is_finite(x: Tensor) -> bool:
         return bool(x.detach().isfinite().all())
     except RuntimeError:  # a sparse gradient, or one of many under `is_grads_batched`
         return True
+
+
+def check_output_fits(outputs: int, y0: Tensor) -> None:
+    """Refuse an output that cannot fit in memory, before any work is done."""
+    needed = outputs * y0.numel() * y0.element_size()
+    if needed > _ALWAYS_FITS and needed > (capacity := _capacity(y0.device)):
+        raise MemoryError(
+            f"`ts` asks for {outputs} states of shape {tuple(y0.shape)}, which take "
+            f"{needed / 1e9:.3g} GB, but the device has {capacity / 1e9:.3g} GB. Ask for fewer "
+            "times or paths. For a time average, torchsde_conformal.ergodic_average stores no path."
+        )
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    capacity = math.inf
+    with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf
+        capacity = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for limit in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            capacity = min(capacity, int(limit.read_text()))
+    return capacity
+
+
+def _limit_files() -> Iterator[Path]:
+    """The limit of our own control group and of each above it, in versions 2 and 1."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(groups[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / folder / name for folder in (group, *group.parents))

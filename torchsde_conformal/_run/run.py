@@ -3,14 +3,13 @@
 import bisect
 import contextlib
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torchsde
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._backends.choice import Choice, choose_backend
 from .._backends.interface import Block, Eager, Observer, Task
@@ -21,7 +20,7 @@ from .._options import Options
 from .._steppers.base import Inputs, State, Stepper
 from .._timeline import Span
 from .._warnings import warn
-from .monitor import Monitor, Restart
+from .monitor import Monitor, Progress, Restart
 from .noise import fresh_seed, noise_for
 
 # A block's outputs are held beside the result.
@@ -124,7 +123,16 @@ class Run:
 
         state, steps = self._init(y, first, extra), range(first, stops[-1])
         monitor = Monitor(self.stepper, steps, state, carry if self.options.check else None)
-        with self._progress(steps, monitor.watch) as watch:
+        advice = f"It has {len(steps):.3g} steps: check that `dt` and the times share one unit."
+        if not self.options.compile:
+            advice += " The `compile` option may be much faster."
+        name, show = self.stepper.name, self.options.progress
+        with Progress(len(steps), name, show=show, advice=advice) as progress:
+
+            def watch(done: int, state: State) -> None:
+                monitor.watch(done, state)
+                progress.update(done - first)
+
             end, outputs = self._advance(state, first, stops, y, watch)
         monitor.report(end)
         return Solution(outputs, self.stepper.output(end), self.stepper.extra(end))
@@ -192,21 +200,6 @@ class Run:
             task = Task(self.stepper, self.observer, state, step_at, stepwise, self.options.check)
             self._choices[form, stepwise] = choose_backend(task)
         return self._choices[form, stepwise]
-
-    @contextlib.contextmanager
-    def _progress(
-        self, steps: range, watch: Callable[[int, State], None]
-    ) -> Iterator[Callable[[int, State], None]]:
-        if not self.options.progress:
-            yield watch
-            return
-        with tqdm(total=len(steps), desc=self.stepper.name, unit="step") as bar:
-
-            def watch_and_show(done: int, state: State) -> None:
-                watch(done, state)
-                bar.update(done - steps.start - bar.n)
-
-            yield watch_and_show
 
 
 def warn_of_eager(method: str, source: Any, reasons: Iterable[str]) -> None:

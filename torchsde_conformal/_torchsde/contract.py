@@ -21,7 +21,7 @@ from .._model.bound import BoundModel
 from .._model.state import check_state
 from .._noise.grid import BrownianOnGrid
 from .._options import Options, parse_options
-from .._run.memory import check_output_fits
+from .._run.monitor import check_output_fits
 from .._schemes.scheme import Scheme
 
 # Stands for `adjoint_params=None`, which torchsde replaces by `parameters()` before we see it.

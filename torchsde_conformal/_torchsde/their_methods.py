@@ -17,7 +17,7 @@ from .._model.langevin import evaluate_afresh
 from .._model.probing import RandomState
 from .._modes import is_transformed, solver_modes
 from .._options import Options
-from .._run.memory import check_output_fits
+from .._run.monitor import check_output_fits
 from .._run.noise import AskedOnce
 from .._run.run import Run, warn_of_eager
 from .._sde import LangevinSDE
