@@ -67,15 +67,14 @@ def diffrax_euler(paths: int, steps: int) -> Callable[[], Any]:
     """In its fast set-up, as in `diffrax_solvers`, with all paths in one state."""
     sde = Bistable()
 
+    def diffusion(t: Any, y: Any, args: Any) -> Any:
+        return lineax.DiagonalLinearOperator(sde.g(t, y))
+
     @jax.jit
     def end(y0: Any, key: Any) -> Any:
         path = diffrax.UnsafeBrownianPath(y0.shape, key)
-        terms = diffrax.MultiTerm(
-            diffrax.ODETerm(lambda t, y, args: sde.f(t, y)),
-            diffrax.ControlTerm(
-                lambda t, y, args: lineax.DiagonalLinearOperator(sde.g(t, y)), path
-            ),
-        )
+        drift = diffrax.ODETerm(lambda t, y, args: sde.f(t, y))
+        terms = diffrax.MultiTerm(drift, diffrax.ControlTerm(diffusion, path))
         settings = {"adjoint": diffrax.ForwardMode(), "max_steps": None}
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0.0, steps * DT, DT, y0, **settings).ys
 
@@ -104,12 +103,12 @@ def torchsdes_methods() -> Iterator[Race]:
         ("dy = (y - y³) dt + 0.3 y dW", Bistable(), 1, "euler", 5000, 2**14, 20),
         ("the Lorenz system", Lorenz(), 3, "srk", 1024, 2**13, None),
     ):
-        y0, few = torch.full((paths, width), 0.5, dtype=torch.float64), 2**8 if width > 1 else 2**10
+        y0, few = torch.full((paths, width), 0.5, dtype=torch.float64), 2**9
         ours = solving(sde, y0, method, steps, compile=True)
         peer = solving(sde, y0, method, few, compile=False)
         title = f"{method} on {title} against torchsde, {paths} paths, per step"
         yield Race(title, ours, peer, target, steps=(steps, few))
-    y0, steps = torch.full((5000, 1), 0.5, dtype=torch.float64), 2**13
+    y0, steps = torch.full((5000, 1), 0.5, dtype=torch.float64), 2**12
     ours = solving(Bistable(), y0, "euler", steps, compile=True)
     title = f"euler against diffrax's Euler, 5000 paths, {steps} steps"
     yield Race(title, ours, diffrax_euler(5000, steps), 5)

@@ -102,10 +102,8 @@ def print_races(title: str, races: Iterable[Race], effort: Effort) -> None:
         ours, peer = seconds["ours"] / race.steps[0], seconds["peer"] / race.steps[1]
         verdict: tuple[Any, str] = "", ""
         if race.target is not None:
-            verdict = (
-                float(race.target),
-                "met" if np.median(peer / ours) >= race.target else "missed",
-            )
+            is_met = np.median(peer / ours) >= race.target
+            verdict = float(race.target), "met" if is_met else "missed"
         times = 1e3 * np.median(ours), 1e3 * np.median(peer)
         rows.append((race.title, *times, with_spread(peer / ours), *verdict))
     print_table(title, ["", "ms, ours", "ms, peer", "times faster (range)", "target", ""], rows)
