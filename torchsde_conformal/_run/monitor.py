@@ -97,7 +97,8 @@ class Progress:
         self, total: float, name: str, *, show: bool = False, unit: str = "step", advice: str = ""
     ) -> None:
         self.total, self.name, self.advice = total, name, advice
-        self._bar = tqdm(total=total, desc=name, unit=unit, unit_scale=True) if show else None
+        rounds = isinstance(total, float)
+        self._bar = tqdm(total=total, desc=name, unit=unit, unit_scale=rounds) if show else None
         self._mark: tuple[float, float] | None = None  # a reading of the clock, and the work done
         self._estimate, self._has_warned = 0.0, False
 
