@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs wheel bench bench-quick
+.PHONY: demo test lint docs wheel bench bench-all bench-quick
 
 demo: $(VENV)/demo.installed
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,9 @@ wheel: $(VENV)/dev.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed
+
+bench-all: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.speed --all
 
 bench-quick: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed --quick

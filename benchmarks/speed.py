@@ -1,6 +1,7 @@
 """Our methods beside torchsde, diffrax and hand-written loops, in one run."""
 
 import argparse
+import functools
 import math
 import tempfile
 import warnings
@@ -14,13 +15,21 @@ from torchsde_conformal import StabilityWarning
 
 from . import diffrax_solvers, kolmogorov, startup, torch_solvers, training_step
 from .crossover import crossover
-from .measure import Effort, in_new_process, interleaved, print_table, processor, with_spread
+from .measure import (
+    Effort,
+    in_new_process,
+    interleaved,
+    print_table,
+    processor,
+    seconds_of,
+    with_spread,
+)
 from .sobol import sobol
 from .targets import targets
 from .workloads import Workload, chain, cluster, double_well, mueller_brown, small_cluster
 
 METHODS = ("conformal2", "conformal4", "baoab")
-COMPILED = tuple(f"{method} compiled" for method in METHODS)
+COMPILED = tuple(f"{method} compiled" for method in (*torch_solvers.TORCHSDE, *METHODS))
 SOLVERS = (*torch_solvers.TORCHSDE, *diffrax_solvers.NAMES, *METHODS, *COMPILED)
 WEAK_TOLERANCE = 1e-5
 DRIFT_TOLERANCE = 1e-4
@@ -75,7 +84,8 @@ def per_step(effort: Effort) -> None:
         "13 atoms, 64": (small_cluster(64), 0.01, 64, "float64"),
     }
     names = [name for name in SOLVERS if name != "ShOULD"]
-    names = ["srk", "QUICSORT", "conformal4", "conformal4 compiled"] if effort.is_quick else names
+    if effort.is_quick:
+        names = ["srk", "srk compiled", "QUICSORT", "conformal4", "conformal4 compiled"]
     rows = []
     for name in names:
         # With 39 coordinates conformal2 uses conjugate gradients, which are not compiled.
@@ -84,6 +94,7 @@ def per_step(effort: Effort) -> None:
     print_table("ns per path and step, in float64 unless stated", ["", *columns], rows)
 
 
+@functools.cache
 def weak_errors(name: str, exact: float) -> dict[int, float]:
     work = double_well(1)
     if name in diffrax_solvers.NAMES:
@@ -125,16 +136,22 @@ def work_precision(effort: Effort) -> None:
         rows,
     )
 
-    fig, ax = plt.subplots(figsize=(7.5, 4.4), layout="constrained")
+    fig, ax = plt.subplots(figsize=(8, 4.4), layout="constrained")
+    colors: dict[str, str] = {}
     for name, ladder in errors.items():
-        shown = [steps for steps in ladder if name != "euler" or steps <= 256]
+        method = name.split()[0]
+        shown = [steps for steps in ladder if method != "euler" or steps <= 256]
         runs = {str(steps): runner(name, work, 1.0, steps, "float64") for steps in shown}
-        rounds = 1 if name in torch_solvers.TORCHSDE else 3  # theirs take seconds
-        times = [np.min(seconds) for seconds in interleaved(runs, rounds).values()]
-        is_ours = name in COMPILED
-        library = "" if is_ours else "torchsde " if name in torch_solvers.TORCHSDE else "diffrax "
-        style = {"linewidth": 2.5, "marker": "o"} if is_ours else {"linestyle": "--", "marker": "."}
-        ax.loglog(times, [ladder[n] for n in shown], label=library + name, **style)
+        if name in torch_solvers.TORCHSDE:  # which take seconds, and need no warming up
+            times = [seconds_of(run) for run in runs.values()]
+        else:
+            times = [np.min(seconds) for seconds in interleaved(runs, 3).values()]
+        library = "" if method in METHODS else "torchsde "
+        library = "diffrax " if name in diffrax_solvers.NAMES else library
+        style = {"linewidth": 2.5, "marker": "o"} if method in METHODS else {"marker": "."}
+        style["linestyle"] = "-" if name in COMPILED else "--"
+        color = colors.setdefault(method, f"C{len(colors)}")
+        ax.loglog(times, [ladder[n] for n in shown], label=library + name, color=color, **style)
     ax.set(xlabel="seconds for 100,000 paths", ylabel="bias in E cos(q + p) at t = 1")
     ax.set_title("Double well, float64: lower left is better")
     ax.grid(alpha=0.25)
@@ -147,7 +164,8 @@ def heavy_forces(effort: Effort) -> None:
     if effort.is_quick:
         return
     # Conjugate gradients are not compiled, so conformal2 would only repeat its eager run.
-    names = [name for name in SOLVERS if name not in ("conformal2 compiled", "euler", "ShOULD")]
+    left_out = "conformal2 compiled", "euler", "euler compiled", "ShOULD"
+    names = [name for name in SOLVERS if name not in left_out]
     for title, work, t1 in (
         ("38 Lennard-Jones atoms, 64 replicas", cluster(64), 0.25),
         ("Chain of 100000 sites", chain(100_000), 1.0),
@@ -197,20 +215,24 @@ def first_call(effort: Effort) -> None:
     print_table("First call in a new process, with no cache and no C++ compiler", ["", "s"], rows)
 
 
-SECTIONS = targets, per_step, work_precision, sobol, heavy_forces, training, first_call, crossover
+MAIN_SECTIONS = targets, per_step, work_precision, sobol, first_call
+SECTIONS = *MAIN_SECTIONS, heavy_forces, training, crossover
 
 
 def main() -> None:
     sections = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    parser.add_argument("--only", nargs="+", choices=sections)
+    parser.add_argument("--all", action="store_true", help="also the slow tables without targets")
     parser.add_argument("--quick", action="store_true", help="the main rows, in under 5 minutes")
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     print(processor())
-    for name in arguments.only:
-        sections[name](Effort(arguments.quick, arguments.output))
+    usual = SECTIONS if arguments.all else MAIN_SECTIONS
+    for section in [sections[name] for name in arguments.only or ()] or usual:
+        seconds = seconds_of(functools.partial(section, Effort(arguments.quick, arguments.output)))
+        print(f"\n({section.__name__} took {seconds:.0f} s)", flush=True)
 
 
 if __name__ == "__main__":
