@@ -1,4 +1,4 @@
-"""From the user's model and a state to a `BoundModel`."""
+"""From the user's model and a state to a bound model."""
 
 from typing import Any
 
@@ -8,8 +8,11 @@ from torch import Tensor
 from ._model.bound import BoundModel, Shard
 from ._model.langevin import bind_langevin
 from ._model.state import check_state
-from ._recognition import recognise
+from ._recognition.guess import PlainModel
 from ._sde import LangevinSDE, overrides_dynamics
+from ._timeline import inner_span
+
+Model = BoundModel | PlainModel
 
 
 def bind(
@@ -19,12 +22,11 @@ def bind(
     *,
     name: str = "y0",
     time_dtype: torch.dtype | None = None,
-    scalar_friction: bool = False,
     shard: Shard | None = None,
     logqp: bool = False,
     names: Any = None,
     channels: int | None = None,
-) -> BoundModel:
+) -> Model:
     """Call it outside `solver_modes`, so that the user's functions keep the caller's modes.
 
     Args:
@@ -33,8 +35,6 @@ def bind(
         span: The times between which the model will be used.
         name: See `y0`.
         time_dtype: In which the user's functions get their time. The default is that of `y0`.
-        scalar_friction: Whether the scheme takes one friction value only. Of a recognised model,
-            the rest then becomes an extra force.
         shard: The paths to bind to, if not all.
         logqp: As in `sdeint`.
         names: As in `sdeint`.
@@ -42,15 +42,10 @@ def bind(
     """
     check_state(name, y0)
     time_like = y0.detach().new_empty(0, dtype=time_dtype)
+    span = inner_span(*span, time_like.dtype)
     if states_its_structure(sde, names, logqp):
         return bind_langevin(sde, y0, time_like, t0=span[0], logqp=logqp, shard=shard)
-    settings: dict[str, Any] = {
-        "shard": shard,
-        "logqp": logqp,
-        "names": names,
-        "channels": channels,
-    }
-    return recognise(sde, y0, span, time_like, scalar_friction=scalar_friction, **settings)
+    return PlainModel(sde, y0, span, time_like, shard, logqp, names, channels)
 
 
 def states_its_structure(sde: Any, names: Any = None, logqp: bool = False) -> bool:

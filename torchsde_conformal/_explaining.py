@@ -22,11 +22,13 @@ from ._schemes.scheme import Scheme
 from ._steppers import stepper_for
 from ._steppers.limits import longest_safe_step
 from ._timeline import Timeline
+from ._warnings import collected_stability_warnings
 
 _STEP = 2.0**-10
 _LISTED_COLUMNS = 6
 _NAMES = {
     "position_rate": "rate of the positions",
+    "whole_friction": "friction with its extra force",
     "sigma": "noise",
     "inverse_mass": "inverse mass",
 }
@@ -68,25 +70,29 @@ def explain(
         raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")
     scheme, start = SCHEMES[method], finite_number("t0", t0)
     options = parse_options({"compile": compile}, method)
-    is_scalar = scheme.needs_scalar_friction
-    model = bind(sde, y0, (start, start + 1), scalar_friction=is_scalar)
-    random = RandomState(y0.device)
+    model, random = bind(sde, y0, (start, start + 1)), RandomState(y0.device)
     with solver_modes(y0.device):
         h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
-        stepper = stepper_for(model, method, y0, Timeline([start, start + 2 * h], [2], h), options)
-        choice = Run(stepper, y0, None, options).choice_at_start()
-        obstacles = _obstacles_to_geometry(model, scheme, start, y0)
+        # A guess must see some of the model's course in time.
+        count = round(1 / h) if model.is_plain else 2
+        timeline = Timeline([start, start + count * h], [count], h)
+        with collected_stability_warnings():  # of an end that no run may have
+            stepper: Any = stepper_for(model, method, y0, timeline, options)
+        run = Run(stepper.retimed(Timeline([start, start + 2 * h], [2], h)), y0, None, options)
+        choice, (order, limit) = run.choice_at_start(), stepper.order()
+        obstacles = _obstacles_to_geometry(stepper.model, scheme, start, y0, limit)
     random.restore()
 
-    order = 2 if model.extra_force is not None else int(scheme.weak_order)
     lines = [
         f"{method}: weak order {order}, {'not ' * bool(obstacles)}conformal, "
         f"{choice.backend.name} back end",
-        *(f"  {line}" for line in _structure(model, start)),
+        *(f"  {line}" for line in _structure(stepper.model, start)),
     ]
+    if model.is_plain:
+        lines.append("This is a guess. It picks the splitting, and the steps use `f` and `g`.")
     if order < scheme.weak_order:
-        lines.append(f"The order is 2 and not {scheme.weak_order:g}: {_why_extra(model, scheme)}")
-    if model.layout.integrals and scheme.weak_order > 2 and order > 2:
+        lines.append(f"The order is {order} and not {scheme.weak_order:g}: {limit}.")
+    if stepper.model.layout.integrals and order > 2:
         limit = "2 if it depends on a velocity" if scheme.noise_intervals == 2 else "2"
         lines.append(f"An integral has order {limit}.")
     lines += [f"It is not conformal: {obstacle}." for obstacle in obstacles]
@@ -100,7 +106,7 @@ def _structure(model: BoundModel, t0: float) -> list[str]:
     layout, given = model.layout, model.coefficients.given_at(t0)
     roles = {
         "positions": layout.positions,
-        "velocities" if model.hypothesis else "momenta": layout.momenta[: len(layout.positions)],
+        "velocities" if model.field.label else "momenta": layout.momenta[: len(layout.positions)],
         "auxiliary variables": layout.momenta[len(layout.positions) :],
         "integrals": layout.integrals,
     }
@@ -124,18 +130,10 @@ def _described(value: Linear) -> str:
     return low if low == high else f"from {low} to {high}"
 
 
-def _why_extra(model: BoundModel, scheme: Scheme) -> str:
-    if model.hypothesis is None:
-        return "move what you can of `extra_force` into the potential and the friction."
-    kind = "linear and scalar" if scheme.needs_scalar_friction else "linear"
-    return (
-        f"part of the drift is not {kind} in the velocities, and is an extra force. Full order "
-        f"needs a force of the time and positions, plus a friction that is {kind}."
-    )
-
-
 @torch.no_grad()
-def _obstacles_to_geometry(model: BoundModel, scheme: Scheme, t0: float, y0: Tensor) -> list[str]:
+def _obstacles_to_geometry(
+    model: BoundModel, scheme: Scheme, t0: float, y0: Tensor, limit: str | None
+) -> list[str]:
     layout, (scale, matrix) = model.layout, model.coefficients.at(t0).friction
     rates = scale[..., None] * torch.eye(layout.dimension) if matrix is None else matrix
     is_scalar = (matrix is None and scale.shape[-1] == 1) or torch.allclose(
@@ -143,7 +141,7 @@ def _obstacles_to_geometry(model: BoundModel, scheme: Scheme, t0: float, y0: Ten
     )
     found = {
         f"{scheme.name} keeps the geometry to fifth order in dt only": not scheme.is_conformal,
-        "the extra force depends on the velocity": model.extra_force is not None,
+        "part of the model lies outside the Langevin equation": limit is not None,
         "some velocities have no position": len(layout.momenta) > len(layout.positions),
         "the friction differs between coordinates": not is_scalar,
     }

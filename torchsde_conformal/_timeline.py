@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 MAX_STEPS = 10**12
 
@@ -146,3 +147,13 @@ def _runs_of_equal_steps(
             sizes.append(h)
         first += count
     return starts, sizes
+
+
+def inner_span(start: float, end: float, dtype: torch.dtype) -> tuple[float, float]:
+    """The first and the last time of `dtype` from `start` to `end`."""
+    if dtype != torch.float32:
+        return start, end
+    first, last = np.float32(start), np.float32(end)
+    first = first if float(first) >= start else np.nextafter(first, np.float32(np.inf))
+    last = last if float(last) <= end else np.nextafter(last, np.float32(-np.inf))
+    return float(min(first, last)), float(max(first, last))

@@ -22,7 +22,8 @@ def by_column(f, noise, **settings):
     def stacked(function):
         return lambda t, y: torch.stack([x + 0 * y[:, 0] for x in function(t, *y.unbind(1))], 1)
 
-    return Plain(stacked(f), stacked(noise if callable(noise) else lambda *_: noise), **settings)
+    g = stacked(noise if callable(noise) else lambda *_: noise)
+    return Plain(stacked(f), g, width=f.__code__.co_argcount - 1, **settings)
 
 
 def well(extra=lambda t, x, v: 0, noise=(0, 0.8), **settings):

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -92,6 +94,10 @@ def test_any_order_of_columns_and_spelling_of_the_noise(data):
 
 
 GENERAL = {
+    "leak": (by_column(lambda t, x, v: (2 * v - 1.5 * x, v - v**3 - x), (0, 0.3)), 2),
+    "offset": (by_column(lambda t, x, v: (v - 1, -x.sin() - v), (0, 0.3)), 2),
+    "saturation": (by_column(lambda t, x, v: (v.tanh(), -x - v), (0, 0.3)), 2),
+    "swimmer": (by_column(lambda t, x, v, a: (v, 3 * a.cos() - v, 1), (0, 0.1, 0.3)), 2),
     "feedback": (well(lambda t, x, v: 2 * (x - 2 * v).tanh()), 2),
     "van der pol": (well(lambda t, x, v: 2 * (1 - x * x) * v), 2),
     "drag": (well(lambda t, x, v: -v * v.abs()), 2),
@@ -109,17 +115,32 @@ GENERAL = {
 
 
 @pytest.mark.parametrize("name", GENERAL)
-def test_a_general_model_converges_to_torchsdes_solution(name):
+def test_a_general_model_has_the_order_that_is_explained(name):
     sde, order = GENERAL[name]
-    width = sde.f.__closure__[0].cell_contents.__code__.co_argcount - 1
-    y0, steps = torch.randn(20, width) / 2, [2**-4, 2**-6]
+    y0 = torch.randn(4, sde.width) / 2
     assert tc.explain(sde, y0).weak_order == order
-    exact = on_one_path(sde, y0, "srk", 2**-8, 0.5)
-    for method in ("conformal2", "conformal4"):
-        errors = [(on_one_path(sde, y0, method, dt, 0.5) - exact).std() for dt in steps]
-        assert errors[1] < 0.01
-        # Below the error of the reference, a slope says nothing.
-        assert errors[1] < 2e-4 or 0.8 < slope(steps, errors) < 2.3
+    # An integral of a velocity has order 2, and a steady motion that nothing disturbs costs none.
+    order = {"heat and area": 2, "offset": 4, "swimmer": 4}.get(name, order)
+    exact = solve_ivp(
+        lambda t, y: sde.f(torch.tensor(t), torch.from_numpy(y).view_as(y0)).flatten().numpy(),
+        (0, 1),
+        y0.flatten().numpy(),
+        method="DOP853",
+        rtol=1e-12,
+        atol=1e-13,
+    ).y[:, -1]
+    quiet, steps = Plain(sde.f, lambda t, y: torch.zeros_like(y)), [2**-4, 2**-5, 2**-6]
+    for method, expected in (("conformal2", 2), ("conformal4", order)):
+        ends = [solve(quiet, method, y0, dt=dt)[-1].flatten().numpy() for dt in steps]
+        errors = [np.linalg.norm(end - exact) for end in ends]
+        if name == "free particle":
+            assert max(errors) < 1e-12
+        else:
+            assert slope(steps, errors) == pytest.approx(expected, abs=0.3)
+    exact = on_one_path(sde, y0, "srk", 2**-7, 0.25)
+    torch.testing.assert_close(
+        on_one_path(sde, y0, "conformal4", 2**-6, 0.25), exact, rtol=0, atol=2e-3
+    )
 
 
 def test_coefficients_for_each_path_and_a_model_that_is_no_module():
@@ -203,11 +224,6 @@ def test_a_subclass_is_solved_as_it_overrides(name, method):
 @pytest.mark.parametrize(
     ("sde", "message"),
     [
-        (well(noise=(0.1, 1)), "Column 0 .* is a position.*noise on it"),
-        (by_column(lambda t, v, x: (-x - v, v), lambda t, *_: (1, t)), "Column 1 .* position"),
-        (well(noise=lambda t, x, v: (0, 1 + x * x)), "column 1 depends on the state"),
-        (by_column(lambda t, x, y: (-x, x - y**3), (1, 1)), "first order.*column 0.*has noise"),
-        (by_column(lambda t, x, v: (v.tanh(), -x - v), (0, 1)), "first order.*column 0"),
         (Plain(well().f, None), "must have a drift and a noise"),
         (Plain(well().f, lambda t, y: y[0]), r"`g` must return .* \(4, 2\) .* got shape \(2,\)"),
         (Plain(well().f, None, "general", g_prod=lambda t, y, v: y), "Pass a `bm`"),
@@ -215,7 +231,7 @@ def test_a_subclass_is_solved_as_it_overrides(name, method):
         (nn.Identity(), "LangevinSDE or a torchsde model, got a Identity with no `noise_type`"),
     ],
 )
-def test_what_is_no_second_order_equation_is_refused_with_its_cause(sde, message):
+def test_what_is_no_torchsde_model_is_refused_with_its_cause(sde, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(sde, "conformal2")
 

@@ -32,7 +32,8 @@ class Needs(NamedTuple):
                 f"wrong. {self._fix(order)}"
             )
         if order == 1:
-            return self.missing(order, "it depends on q, but is cut off from autograd")
+            reason = "it depends on q, but is cut off from autograd"
+            return self.missing(order, f"{reason}, as by a gradient without `create_graph=True`")
         return self.missing(order, "the one before it changes in a way that autograd cannot see")
 
     def missing(self, order: int, reason: str) -> ValueError:

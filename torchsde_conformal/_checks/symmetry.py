@@ -11,7 +11,7 @@ _LARGEST_MATRIX = 256
 
 
 def is_gradient(model: BoundModel, t0: float, y0: Tensor) -> bool:
-    """A recognised model may have velocities, whose rate is a gradient only times the masses."""
+    """A plain model may have velocities, whose rate is a gradient only times the masses."""
     t, q = model.time_like.new_tensor(t0), model.layout.q_of(y0.detach())
     extent, eps = extent_of(q) or 1.0, torch.finfo(q.dtype).eps
     points = [q + extent / 16 * direction(q, seed) for seed in (0, 1)]
@@ -29,7 +29,7 @@ def is_gradient(model: BoundModel, t0: float, y0: Tensor) -> bool:
     tolerance = 100 * eps ** (2 / 3)
     if (terms[0] - terms[1]).sum().abs() <= tolerance * terms[0].norm():
         return True
-    if model.hypothesis is None or q.shape[1] > _LARGEST_MATRIX:
+    if model.field.label is None or q.shape[1] > _LARGEST_MATRIX:
         return False
     units = torch.eye(q.shape[1], dtype=q.dtype, device=q.device)
     jacobians = [torch.stack([slope(x, unit) for unit in units], dim=1) for x in points]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from .._containers import LRUCache
 from .._modes import UserFunction, holds_everywhere
 from .coefficients import converted
-from .course import Coefficients, Course
+from .course import Coefficients
 from .equation import Equation
 from .field import Field
 from .layout import Columns, Layout
@@ -40,35 +40,6 @@ class Shard(Protocol):
         """Make `function`, which takes the arguments `whole`, take only these rows of them."""
 
 
-class Hypothesis(Protocol):
-    """Why a model that only has `f` and `g` is believed to have its structure, for now."""
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor: ...
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor: ...
-
-    def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor: ...
-
-    def check_noise(self, t: Tensor, y: Tensor) -> None:
-        """Refuse a noise that is another at `y` than at the start."""
-
-    def weights(self, course: Course) -> Any:
-        """What `audited` needs to know of the steps."""
-
-    def opened(self, t: Tensor, state: Any) -> Any:
-        """`state`, with an empty record of evidence."""
-
-    def audited(
-        self, step: Callable[[Any, int], Any], state: Any, weights: Any, ends: Any, W: Tensor
-    ) -> Any:
-        """`step(state, channels)`, and the evidence of how far `f` and `g` were from it."""
-
-    def refutes(self, evidence: Any) -> bool: ...
-
-    def revised(self, evidence: Any) -> "BoundModel":
-        """A more general model, or a `ValueError` if there is none."""
-
-
 class BoundModel(NamedTuple):
     source: Any  # the user's own object
     layout: Layout
@@ -81,12 +52,16 @@ class BoundModel(NamedTuple):
     # With `logqp`, the force that the prior lacks. Its cost is one more column, after all others.
     control: PhaseFunction | None = None
     promise: str | None = None  # about the Hessian
-    hypothesis: Hypothesis | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the structure is only a guess, which is for `PlainModel` to say."""
+        return False
 
     @property
     def has_additions(self) -> bool:
         """Whether a step does more than the scheme's own."""
-        return bool(self.extra_force or self.integrand or self.control or self.hypothesis)
+        return bool(self.extra_force or self.integrand or self.control)
 
     def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
         """torchsde's solvers ask several times a step, so a constant one is kept."""
@@ -97,8 +72,6 @@ class BoundModel(NamedTuple):
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, for torchsde's own solvers."""
-        if self.hypothesis is not None:
-            return self.hypothesis.f(t, y)
         (q, p, _), equation = self.layout.split(y), self.equation_like(t, y)
         force = -self.field(t, q) - equation.friction(p)
         if self.extra_force is not None:
@@ -115,16 +88,12 @@ class BoundModel(NamedTuple):
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion as a dense tensor."""
-        if self.hypothesis is not None:
-            return self.hypothesis.g(t, y)
         d = self.layout.dimension
         sigma = self.equation_like(t, y).sigma.as_matrix(d)
         return pad(sigma, (0, 0, d, y.shape[1] - 2 * d)).expand(len(y), -1, -1)
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The diffusion applied to the noise `v`."""
-        if self.hypothesis is not None:
-            return self.hypothesis.g_prod(t, y, v)
         kick = self.equation_like(t, y).sigma(v.to(y.dtype))
         joined = self.layout.join(torch.zeros_like(kick), kick)
         return joined if self.control is None else pad(joined, (0, 1))

@@ -74,7 +74,9 @@ class GraphField:
     @cached_property
     def _transposed_map(self) -> tuple[Tensor, Tensor]:
         # Pulling back through the linear map u -> ∇fᵀ u gives ∇f.
-        u = torch.zeros_like(self.graph, requires_grad=True)
+        # Its value is immaterial. If it were a leaf, autograd would walk all earlier steps to it.
+        with torch.enable_grad():
+            u = self.graph.view_as(self.graph)
         return pull_back(self.graph, self.point, u, create_graph=True), u
 
 
@@ -94,7 +96,7 @@ class FunctionalField:
     def jacobian(self, v: Tensor) -> Tensor:
         if self.is_symmetric:
             return self.jacobian_transposed(v)
-        return torch.func.vjp(self.jacobian_transposed, torch.zeros_like(v))[1](v)[0]
+        return torch.func.vjp(self.jacobian_transposed, torch.zeros_like(self.f))[1](v)[0]
 
     def jacobian_transposed(self, v: Tensor) -> Tensor:
         return self._linearised[1](v)[0]

@@ -11,10 +11,10 @@ from .._modes import all_values, untransformed
 def check_state(name: str, y: Any) -> None:
     if not isinstance(y, torch.Tensor) or y.ndim != 2:
         got = f"shape {tuple(y.shape)}" if isinstance(y, torch.Tensor) else repr(type(y))
-        raise ValueError(
-            f"`{name}` must be a tensor with one row for each path, got {got}. Build it with "
-            "sde.pack(q=..., p=...), and give the model `shape=` if one path's q is no vector."
-        )
+        fix = "Convert it with torch.as_tensor."
+        if isinstance(y, torch.Tensor):
+            fix = "Flatten each path's state. For a LangevinSDE, use sde.pack(q=..., p=...)."
+        raise ValueError(f"`{name}` must be a tensor with one row for each path, got {got}. {fix}")
     if y.dtype not in (torch.float32, torch.float64):
         raise ValueError(
             f"`{name}` must have dtype float32 or float64, got {y.dtype}. Convert it with "

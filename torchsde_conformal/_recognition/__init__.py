@@ -1,13 +1,7 @@
-"""Finding the structure of a plain torchsde model from its `f` and `g`.
+"""Guessing how to split a plain torchsde model, from its `f` and `g`.
 
-    dx = M(t) v dt
-    dv = (F(t, x) - Γ(t) v + R(t, x, v)) dt + σ(t) dW
-    dz = G(t, x, v) dt
+    dy = (L y + N(t, y)) dt + (σ + G(t, y)) dW,    L (q, p, z) = (M p, -Γ p, 0)
 
-What is found is a hypothesis. Each step holds it against the real functions, and a run that
-refutes it starts again with a more general one. A kernel is spared that if a proof is found.
+The roles of the columns, `M`, `Γ` and `σ` are guesses. A step takes `N` and `G` from the model's
+own functions at the run's own states, so a wrong guess costs order and never the answer.
 """
-
-from .entry import recognise
-
-__all__ = ["recognise"]

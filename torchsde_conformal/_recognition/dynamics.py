@@ -1,7 +1,6 @@
 """The drift and the noise of a torchsde model, in whichever way it spells them."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from .._model.bound import Shard
 from .._model.calls import called
 from .._model.langevin import bind_langevin
-from .._model.probing import RandomState, direction
+from .._model.probing import direction
 from .._modes import in_callers_modes
 from .._sde import LangevinSDE
 
@@ -26,6 +25,10 @@ _TYPES = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
     "sde_type": ("ito", "stratonovich"),
 }
+
+
+class WrongShape(ValueError):
+    """A function of the model returned something else than torchsde would take."""
 
 
 class Dynamics:
@@ -59,21 +62,16 @@ class Dynamics:
     def has_matrix(self) -> bool:
         return not self.is_diagonal and not any(name.endswith("prod") for name in self.sources)
 
-    @contextlib.contextmanager
-    def repeating(self, random: RandomState) -> Iterator[None]:
-        """Give every call the same random numbers, so that two can be compared."""
-        functions = self._functions
-        self._functions = {name: random.before_each_call(x) for name, x in functions.items()}
-        try:
-            yield
-        finally:
-            self._functions = functions
+    @property
+    def form(self) -> tuple[Any, ...]:
+        return self.is_diagonal, self.channels, self.logqp, *self.sources
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.f_consuming(t, y.clone())
+        # A copy, in case the function fills the same buffer at its next call.
+        return self.f_in_place(t, y.clone()).clone()
 
-    def f_consuming(self, t: Tensor, y: Tensor) -> Tensor:
-        """For a `y` that nobody reads again, since the model may change it."""
+    def f_in_place(self, t: Tensor, y: Tensor) -> Tensor:
+        """The model may change `y`, and may overwrite the result at its next call."""
         t = t.clone()
         if "f" in self.sources:
             return self._shaped("f", self._call_on("f", t, y), y)
@@ -125,12 +123,11 @@ class Dynamics:
     def _shaped(self, name: str, value: Any, y: Tensor, more: tuple[int, ...] = ()) -> Tensor:
         if not isinstance(value, Tensor) or value.shape != (*y.shape, *more):
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(type(value))
-            raise ValueError(
+            raise WrongShape(
                 f"`{name}` must return a tensor of shape {(*y.shape, *more)} for a state of shape "
                 f"{tuple(y.shape)} and {self.sde.noise_type} noise, got {got}."
             )
-        # A copy, in case the function fills the same buffer at its next call.
-        return value.to(y.dtype, copy=True)
+        return value.to(y.dtype, copy=name != "f")
 
     def _count_channels(self, t: Tensor, y: Tensor, given: int | None) -> int:
         if self.is_diagonal:  # with `logqp`, torchsde gives the cost's column a channel too

@@ -13,6 +13,7 @@ from .._modes import holds_everywhere, largest
 
 _RANK_TOLERANCE = 1e-6
 _ROOT_ITERATIONS = 60
+_BALANCED_BELOW = 2.0**10
 
 
 def linear_flow(drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,7 +23,7 @@ def linear_flow(drift: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
     """
     # Van Loan's block exponential holds exp(-drift), which overflows at high friction. So take
     # it over a short time, and double that.
-    norm = largest(torch.linalg.matrix_norm(drift.detach(), ord=1))
+    norm = largest(torch.linalg.matrix_norm(drift.detach() / _balancing(drift), ord=1))
     doublings = math.ceil(math.log2(max(norm, 1)))
     size = diffusion.detach().abs().amax((-2, -1), keepdim=True)
     size = torch.where(size > 0, size, 1)
@@ -75,9 +76,28 @@ def _symmetric_root(matrix: Tensor) -> Tensor:
     return root
 
 
+def _balancing(matrix: Tensor) -> Tensor | float:
+    """Powers of two `uᵢ/uⱼ` by which to divide a matrix whose rows are in very different units.
+
+    An exponential loses as many digits as its argument's norm has.
+    """
+    sizes = matrix.detach().abs().nan_to_num(0, 0, 0)
+    if largest(sizes) <= _BALANCED_BELOW:
+        return 1.0
+    radius = torch.linalg.eigvals(sizes).abs().amax(-1)[..., None, None]
+    # The sum of this geometric series gives units in which no row's sum exceeds the divisor.
+    power, units = sizes / (2 * radius + 1), torch.ones_like(sizes[..., :1])
+    for _ in range(matrix.shape[-1].bit_length() + 4):
+        units, power = units + power @ units, power @ power
+    units = units.log2().round().exp2()
+    return units / units.mT
+
+
 def _exp(matrix: Tensor) -> Tensor:
+    ratios = _balancing(matrix)
+    matrix = matrix / ratios
     # For one small matrix torch picks a short polynomial that is good to 1e-10 only; for a
     # batch it always takes its longest.
     if matrix.shape[:-2].numel() > 1:
-        return torch.linalg.matrix_exp(matrix.contiguous())
-    return torch.linalg.matrix_exp(torch.stack([matrix, matrix]))[0]
+        return torch.linalg.matrix_exp(matrix.contiguous()) * ratios
+    return torch.linalg.matrix_exp(torch.stack([matrix, matrix]))[0] * ratios

@@ -23,8 +23,6 @@ class State(NamedTuple):
     z: Any = None  # the integrals
     z_rate: Any = None  # their integrands here
     cost: Any = None  # of the control, for `logqp`
-    evidence: Any = None  # on the hypothesis about a recognised model
-    residual: Any = None  # how far that is from its `f`: zero, but with a gradient
 
 
 class Middle(NamedTuple):

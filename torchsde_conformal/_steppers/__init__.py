@@ -3,12 +3,14 @@
 from torch import Tensor
 
 from .. import _compat
-from .._model.bound import BoundModel
+from .._binding import Model
 from .._options import Options
+from .._recognition.guess import PlainModel
 from .._schemes import SCHEMES
 from .._timeline import Timeline
 from .base import Stepper
 from .langevin import LangevinStepper
+from .plain import PlainStepper
 from .torchsde import stepper_of_model
 
 
@@ -23,9 +25,19 @@ def noise_intervals(method: str) -> int:
 
 
 def stepper_for(
-    model: BoundModel, method: str, y0: Tensor, timeline: Timeline, options: Options
+    model: Model,
+    method: str,
+    y0: Tensor,
+    timeline: Timeline,
+    options: Options,
+    has_area: bool = True,
 ) -> Stepper:
-    """Build and check the stepper of any method, ours or torchsde's."""
-    if method in SCHEMES:
+    """Build and check the stepper of any method, ours or torchsde's.
+
+    `has_area` tells whether the Brownian motion has a Lévy area.
+    """
+    if method in SCHEMES and isinstance(model, PlainModel):
+        return PlainStepper(model, SCHEMES[method], y0, timeline, options, has_area)
+    if method in SCHEMES and not isinstance(model, PlainModel):
         return LangevinStepper(model, SCHEMES[method], y0, timeline, options)
     return stepper_of_model(model, method, y0, timeline)

@@ -8,21 +8,26 @@ which keeps weak order 2. An integral follows Simpson's rule where the scheme ha
 and the trapezoidal rule elsewhere.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._binding import Model
 from .._checks import check_field
 from .._containers import tensors_of
 from .._model.bound import BoundModel, control_cost
+from .._model.calls import intercepted
 from .._model.course import Course
 from .._model.linear import Linear
+from .._model.probing import RandomState, restoring
 from .._modes import is_transformed, retain_saved_tensors, untransformed
 from .._options import Options
+from .._recognition.guess import PlainModel
 from .._schemes.scheme import UNREACHABLE, Middle, Scheme, State, Times
-from .._timeline import Timeline
-from .base import Stepper
+from .._timeline import Timeline, inner_span
+from .._tracing import Trace
 from .scheme_stepper import SchemeStepper, StepInputs
 
 
@@ -30,7 +35,6 @@ class Weights(NamedTuple):
     scheme: Any
     h: Tensor | None = None
     reach: tuple[Linear, Linear] | None = None  # σ and σ⁺, for the cost of a control
-    hypothesis: Any = None
 
 
 class LangevinStepper(SchemeStepper):
@@ -38,17 +42,23 @@ class LangevinStepper(SchemeStepper):
         self, model: BoundModel, scheme: Scheme, y0: Tensor, timeline: Timeline, options: Options
     ) -> None:
         super().__init__(model, scheme, y0, timeline, options)
-        self._is_training = torch.is_grad_enabled()
         if model.has_additions:
             self.nodes = tuple(sorted({*scheme.nodes, 0, 1 / 2, 1}))
         elif model.field.is_driven:
-            self.nodes = scheme.nodes
+            self.nodes = (0, *(x for x in scheme.nodes if x))
         if options.check:
-            check_model(model, y0, (timeline.knots[0], timeline.knots[-1]), scheme)
+            check_model(model, y0, self.span, scheme)
+        if self.nodes:
+            self._trace_time()
 
     @property
     def form(self) -> Any:
         return self.model.has_additions, self.model.control is None
+
+    def order(self) -> tuple[int, str | None]:
+        if self.model.extra_force is None:
+            return int(self.scheme.weak_order), None
+        return 2, "move what you can of `extra_force` into the potential and the friction"
 
     def weights(self, course: Course) -> Weights:
         model, weights = self.model, Weights(self.scheme_weights(course))
@@ -57,8 +67,6 @@ class LangevinStepper(SchemeStepper):
         if model.control is not None:
             sigma = course.frozen.sigma
             weights = weights._replace(reach=(sigma, sigma.pseudo_inverse()))
-        if model.hypothesis is not None:
-            weights = weights._replace(hypothesis=model.hypothesis.weights(course))
         return weights
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
@@ -69,60 +77,19 @@ class LangevinStepper(SchemeStepper):
 
         q, p, z = map(own, model.layout.split(y))
         has_faults = self.scheme.is_implicit or model.control is not None
-        state = State(
-            q,
-            p,
-            f=model.field(t, q).contiguous() if self.scheme.reuses_force else None,
-            fault=q.new_zeros(len(q), 1) if has_faults else None,
-            z=z,
-            z_rate=None if model.integrand is None or t is None else model.integrand(t, q, p),
-            cost=None if model.control is None else own(y[:, -1:]),
-        )
-        return state if model.hypothesis is None or t is None else model.hypothesis.opened(t, state)
+        fault = q.new_zeros(len(q), 1) if has_faults else None
+        cost = None if model.control is None else own(y[:, -1:])
+        state = State(q, p, fault=fault, z=z, cost=cost)
+        return state if self.may_jump else self._with_rates(t, state)
 
     def output(self, state: State) -> Tensor:
         y = self.model.layout.join(state.q, state.p, state.z)
         return y if state.cost is None else torch.cat([y, state.cost], dim=-1)
 
     def step(self, state: State, inputs: StepInputs, W: Tensor, H: Tensor | None) -> State:
-        weights, at = inputs.weights, self.by_node(inputs.times)
-        if (hypothesis := self.model.hypothesis) is None:
-            return self._step(state, weights, at, W, H)
-
-        def step(state: State, channels: int) -> State:
-            own_H = None if H is None else H[..., :channels]
-            return self._step(state, weights, at, W[..., :channels], own_H)
-
-        return hypothesis.audited(step, state, weights.hypothesis, (at[0], at[1]), W)
-
-    @property
-    def key(self) -> Any:
-        model, field = self.model, self.model.field
-        if model.hypothesis is not None:
-            return None
-        forces = model.extra_force is None, model.control is model.extra_force, self.form
-        return self.name, self.system, model.layout, field[1:4], field.label, forces
-
-    def evaluate(self, state: State, inputs: StepInputs) -> Any:
-        model = self.model
-        t: Any = None if inputs.times is None else inputs.times[0]
-        functions = dict.fromkeys((model.extra_force, model.integrand, model.control))
-        values = [function(t, state.q, state.p) for function in functions if function is not None]
-        is_differentiated = model.field.is_potential or self.scheme.derivatives > 0
-        with torch.enable_grad():
-            q = state.q if state.q.requires_grad else state.q.detach()
-            q = q.requires_grad_() if is_differentiated else q
-            return model.field.evaluate(t, q), *values
-
-    def revised(self, state: State) -> Stepper | None:
-        hypothesis = self.model.hypothesis
-        if hypothesis is not None and hypothesis.refutes(state.evidence):
-            with torch.set_grad_enabled(self._is_training):
-                model = hypothesis.revised(state.evidence)
-                return LangevinStepper(model, self.scheme, self.y0, self.timeline, self.options)
-        return super().revised(state)
-
-    def _step(self, state: State, weights: Any, times: Times, W: Tensor, H: Tensor | None) -> State:
+        weights, times = inputs.weights, self.by_node(inputs.times)
+        if self.may_jump:  # then what the last step found at this time may no longer hold
+            state = self._with_rates(times[0], state)
         model, before = self.model, state
         if model.extra_force is not None:
             early = model.extra_force(times[0], state.q, state.p)
@@ -141,7 +108,57 @@ class LangevinStepper(SchemeStepper):
                 early = model.control(times[0], before.q, before.p)
                 late = model.control(times[1], q, p)
             state = _charged(_charged(state, early, weights), late, weights)
+        if self.may_jump:
+            state = state._replace(f=None, z_rate=None)
         return state if state.fault is None else state._replace(fault=state.fault.detach())
+
+    @property
+    def key(self) -> Any:
+        model, field = self.model, self.model.field
+        forces = model.extra_force is None, model.control is model.extra_force, self.form
+        return self.name, self.system, model.layout, field[1:4], self.may_jump, forces
+
+    def evaluate(self, state: State, inputs: StepInputs) -> Any:
+        model = self.model
+        t: Any = None if inputs.times is None else inputs.times[0]
+        functions = dict.fromkeys((model.extra_force, model.integrand, model.control))
+        values = [function(t, state.q, state.p) for function in functions if function is not None]
+        is_differentiated = model.field.is_potential or self.scheme.derivatives > 0
+        with torch.enable_grad():
+            q = state.q if state.q.requires_grad else state.q.detach()
+            q = q.requires_grad_() if is_differentiated else q
+            return model.field.evaluate(t, q), *values
+
+    def _with_rates(self, t: Any, state: State) -> State:
+        model, (q, p) = self.model, state[:2]
+        return state._replace(
+            f=model.field(t, q).contiguous() if self.scheme.reuses_force else None,
+            z_rate=None if model.integrand is None else model.integrand(t, q, p),
+        )
+
+    def _trace_time(self) -> None:
+        model, random, trace = self.model, RandomState(self.y0.device), Trace()
+        calls: list[tuple[Tensor, Any]] = []
+
+        def rates(t: Tensor) -> Tensor:
+            functions = (x for x in (model.extra_force, model.integrand) if x is not None)
+            force = model.field(t, q) if model.field.is_driven else q[:, :0]
+            return torch.cat([force, *(function(t, q, p) for function in functions)], dim=1)
+
+        def traced(function: Any, t: Tensor, *rest: Tensor) -> Any:
+            with trace.recording(t):
+                calls.append((t, function(t, *rest)))
+            return calls[-1][1]
+
+        with untransformed(), retain_saved_tensors(saved=False), torch.no_grad():
+            q, p = (x.clone() for x in model.layout.split(self.y0)[:2])
+            with intercepted(lambda _, function: partial(traced, function)):
+                rates(self.time(0, 1 / 16))
+            reads_time = any(trace.depends_on(value, t) for t, value in calls)
+            may_jump = any(trace.may_jump_with(t) for t, _ in calls)
+            with restoring([*trace.captured] if trace.obstacle else []):
+                self.follow_time(may_jump, reads_time and random.before_each_call(rates))
+        random.restore()
 
 
 def _integrated(
@@ -164,12 +181,17 @@ def _charged(state: State, control: Tensor, weights: Any) -> State:
 
 
 def check_model(
-    model: BoundModel, y: Tensor, span: tuple[float, float], scheme: Scheme | None = None
+    model: Model, y: Tensor, span: tuple[float, float], scheme: Scheme | None = None
 ) -> None:
     """Refuse a function whose derivatives a run needs and autograd would miss.
 
     Without `scheme`, the run is by one of torchsde's own methods.
     """
+    if isinstance(model, PlainModel):  # whose drift needs no derivative unless a scheme takes one
+        if scheme is None:
+            return
+        model = model.guess.model
+    span = inner_span(*span, model.time_like.dtype)
     is_implicit = scheme is not None and scheme.is_implicit
     may_train = scheme is not None and torch.is_grad_enabled()
     is_training = scheme is not None and is_transformed()

@@ -1,10 +1,12 @@
 """Steps that are too long for a scheme, or too short for the state's precision."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 
+from .._binding import Model
 from .._model.bound import BoundModel
 from .._model.course import Course
 from .._modes import largest
@@ -66,7 +68,7 @@ class DampingGuard:
 
 
 @torch.no_grad()
-def longest_safe_step(scheme: Scheme, model: BoundModel, t0: float, t1: float) -> float:
+def longest_safe_step(scheme: Scheme, model: Model, t0: float, t1: float) -> float:
     if scheme.damping_limits is None:
         return math.inf
     times = t0 + (t1 - t0) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
@@ -75,12 +77,18 @@ def longest_safe_step(scheme: Scheme, model: BoundModel, t0: float, t1: float) -
 
 
 def rounding_losses(
-    model: BoundModel, timeline: Timeline, steps: range, first: State, last: State
+    model: BoundModel, timeline: Timeline, steps: range, first: Any, last: Any, reads_time: bool
 ) -> list[str]:
-    """The terms that single precision has eaten during `steps`."""
-    if first.q.dtype != torch.float32 or len(steps) < _MANY_STEPS:
+    """The terms that single precision has distorted between the states `first` and `last`."""
+    if first.q.dtype != torch.float32 or not steps:
         return []
-    return _losses(model, timeline, steps, first, last)
+    losses = _losses(model, timeline, steps, first, last) if len(steps) >= _MANY_STEPS else []
+    if reads_time and model.time_like.dtype == torch.float32:
+        start, end = timeline.time_at(np.array([steps.start, steps.stop])).tolist()
+        h = (end - start) / len(steps)
+        if torch.finfo(torch.float32).eps * max(abs(start), abs(end)) > h / 2:
+            losses.append(f"the passing of time, since dt={h:.3g} is too small beside t={end:.6g}")
+    return losses
 
 
 @torch.no_grad()
@@ -104,11 +112,4 @@ def _losses(
     travel, resolution = h * torch.maximum(*speeds), eps * first.q.abs().mean(0)
     if largest((travel < resolution) & (travel * len(steps) > _MANY_STEPS / 4 * resolution)):
         losses.append("the motion of a position that is far larger than its change in one step")
-
-    reads_time = (
-        model.field.is_driven or model.extra_force is not None or model.coefficients.schedules
-    )
-    is_coarse = model.time_like.dtype == torch.float32 and eps * max(abs(start), abs(end)) > h / 2
-    if reads_time and is_coarse:
-        losses.append(f"the passing of time, since dt={h:.3g} is too small beside t={end:.6g}")
     return losses

@@ -2,7 +2,9 @@
 
 import abc
 import copy
+import math
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,11 +16,12 @@ from .._containers import LRUCache, mapped, tensors_of
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
 from .._model.coefficients import EXACT, converted
 from .._model.course import Course, durations
+from .._model.probing import is_raised_by_model
 from .._modes import count_true
 from .._options import Options
 from .._schemes import systems
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, Scheme, Times
-from .._timeline import Span, Timeline
+from .._timeline import Span, Timeline, inner_span
 from .._warnings import StabilityWarning, warn
 from .base import NoiseSpec, Stepper
 from .limits import DampingGuard, rounding_losses
@@ -44,6 +47,7 @@ class SchemeStepper(Stepper):
 
     reports_lost_paths = True
     nodes: tuple[float, ...] = ()  # the fractions of a step whose times it needs
+    may_jump = False  # whether the model may be discontinuous in time
 
     def __init__(
         self, model: BoundModel, scheme: Scheme, y0: Tensor, timeline: Timeline, options: Options
@@ -51,15 +55,18 @@ class SchemeStepper(Stepper):
         self.model, self.scheme, self.timeline, self.options = model, scheme, timeline, options
         self.name, self.source, self.y0 = scheme.name, model.source, y0.detach()
         self.noise = NoiseSpec(model.channels, scheme.noise_intervals, scheme.needs_area)
+        self.span = inner_span(timeline.knots[0], timeline.knots[-1], model.time_like.dtype)
+        self._bounds = list(self.span)
         self.system = None
         if scheme.is_implicit:
             with torch.no_grad():
-                M, d = model.coefficients.at(timeline.knots[0]).inverse_mass, model.layout.dimension
+                M, d = model.coefficients.at(self.span[0]).inverse_mass, model.layout.dimension
             self.system = systems.choose(
                 M, d, model.promise, options.linear_solver, options.compile
             )
         if self.system is systems.Iterative:
             self.uncompilable = "conjugate gradients have no fixed number of iterations"
+        self.reads_time = bool(model.coefficients.schedules)
         self._guard = DampingGuard(scheme)
         if scheme.damping_limits is not None and not model.coefficients.schedules:
             self._guard.check(self._course(Span(0, 1, np.array([timeline.longest_step]))))
@@ -72,6 +79,10 @@ class SchemeStepper(Stepper):
     @abc.abstractmethod
     def weights(self, course: Course) -> Any:
         """In float64, for many steps at once."""
+
+    @abc.abstractmethod
+    def order(self) -> tuple[int, str | None]:
+        """The weak order, and what in the model limits it."""
 
     def scheme_weights(self, course: Course) -> Any:
         if self.system is None:
@@ -101,15 +112,44 @@ class SchemeStepper(Stepper):
 
     def time(self, steps: Any, fraction: Any = 0.0) -> Tensor:
         """For the user's functions, at a fraction of each of those steps."""
-        return self.model.time_like.new_tensor(self.timeline.time_at(steps + fraction))
+        return self.model.time_like.new_tensor(self._time(steps, fraction))
 
-    def by_node(self, times: Tensor | None) -> Times:
+    def by_node(self, times: Tensor | None, otherwise: Tensor | None = None) -> Times:
         if times is None:
-            return defaultdict(lambda: None)
+            return defaultdict(lambda: otherwise)
         return dict(zip(self.nodes, times.unbind(), strict=True))
 
+    def follow_time(self, may_jump: bool, drift: Callable[[Tensor], Tensor] | bool) -> None:
+        """Learn how the model depends on the time. `drift` gives its rates near the start."""
+        self.may_jump, self.reads_time = may_jump, self.reads_time or bool(drift)
+        if isinstance(drift, bool) or not self.options.check:
+            return
+        ends = [(1, self.timeline.total - 1), (0, 0)]
+        for end, step in ends[: 1 + may_jump]:  # without a nudge, a pole at the start gives NaN
+            at_end, halfway = (float(self._time(step, x)) for x in (end, 1 / 2))
+            if _has_pole(drift, self.model.time_like, at_end, halfway):
+                self._bounds[end] = halfway
+                warn(
+                    f"{self.name}: the drift is not finite at t={self.timeline.knots[-end]:.6g}, "
+                    f"an end of `ts`, so the {'last' if end else 'first'} step reads it half a "
+                    "step further inside, and is inaccurate. Keep `ts` away from that time.",
+                    StabilityWarning,
+                )
+
+    def _time(self, steps: Any, fraction: Any) -> np.ndarray:
+        """A model that may jump at the end of a step is read a few roundings inside it."""
+        timeline = self.timeline
+        times = timeline.time_at(steps + fraction)
+        if self.may_jump:
+            start, end = timeline.time_at(steps), timeline.time_at(steps + 1)
+            size = np.maximum(np.maximum(abs(start), abs(end)), abs(self._bounds[0]))
+            rounding = max(torch.finfo(self.model.time_like.dtype).eps, timeline.knot_rounding)
+            nudge = np.minimum(4 * rounding * size, (end - start) / 8)
+            times = times.clip(start + nudge, end - nudge)
+        return times.clip(self._bounds[0], self._bounds[1])
+
     def revised(self, state: Any) -> Stepper | None:
-        if self.model.control is not None and count_true(state.fault == UNREACHABLE):
+        if state.cost is not None and count_true(state.fault == UNREACHABLE):
             raise ValueError(UNREACHABLE_CONTROL)
         return None
 
@@ -136,7 +176,9 @@ class SchemeStepper(Stepper):
                 "wherever the paths go.",
                 StabilityWarning,
             )
-        elif losses := rounding_losses(self.model, self.timeline, steps, start, end):
+        elif losses := rounding_losses(
+            self.model, self.timeline, steps, start, end, self.reads_time
+        ):
             warn(
                 f"{self.name}: rounding in float32 distorts {', and '.join(losses)}. Use "
                 "float64, or a longer `dt`.",
@@ -167,14 +209,14 @@ class SchemeStepper(Stepper):
         steps = np.arange(span.first, span.first + span.count)
         return Course(
             self.model.coefficients,
-            lambda fraction: self.timeline.time_at(steps + fraction),
+            partial(self._time, steps),
             durations(span.h),
         )
 
     @torch.no_grad()
     def _longest_window(self) -> int:
         coefficients = self.model.coefficients
-        *parts, d = equation = coefficients.at(self.timeline.knots[0])
+        *parts, d = equation = coefficients.at(self.span[0])
         paths = max(len(x) for x in tensors_of(equation))
         if self.system is systems.Inverted:
             size = len(self.y0) * d**2
@@ -184,3 +226,23 @@ class SchemeStepper(Stepper):
             size = paths * max(part.scale.shape[1] for part in parts)
         size = max(size, 1, *(x.working_size for x in coefficients.schedules.values()))
         return min(max(1, _WINDOW_ELEMENTS // size), _LONGEST_WINDOW)
+
+
+@torch.no_grad()
+def _has_pole(drift: Callable[[Tensor], Tensor], like: Tensor, end: float, halfway: float) -> bool:
+    """Whether `drift` is far larger at `end` than a few roundings away, and than `halfway`."""
+
+    def size(t: float) -> float:
+        try:
+            values = drift(like.new_tensor(t))
+        except ZeroDivisionError:
+            return math.inf
+        except Exception as error:
+            if not is_raised_by_model(error):
+                raise
+            return 0.0  # the start may be no valid state at that time
+        return values.abs().nan_to_num(math.inf, math.inf).max().item()
+
+    reach = 256 * torch.finfo(like.dtype).eps * max(abs(end), abs(halfway))
+    near = end + math.copysign(min(reach, abs(halfway - end) / 2), halfway - end)
+    return (found := size(end)) > 4 * size(near) and found > 16 * size(halfway)

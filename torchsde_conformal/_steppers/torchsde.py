@@ -195,5 +195,5 @@ class BoundTorchsdeStepper(TorchsdeStepper):
             )
 
 
-def stepper_of_model(model: BoundModel, method: str, y0: Tensor, timeline: Timeline) -> Stepper:
+def stepper_of_model(model: Any, method: str, y0: Tensor, timeline: Timeline) -> Stepper:
     return BoundTorchsdeStepper(model, method, y0, timeline)

@@ -87,7 +87,7 @@ class Ensemble(NamedTuple):
         model = problem.model
         scale, matrix = model.coefficients.at(problem.t1).friction
         rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
-        reads_time = model.field.is_driven and model.hypothesis is None
+        reads_time = not model.is_plain and model.field.is_driven
         return Ensemble(
             are_alike=not problem.differs_by_path,
             are_coupled=is_coupled(problem, observables),

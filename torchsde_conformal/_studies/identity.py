@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._binding import Model
 from .._containers import tensors_of
 from .._model.bound import BoundModel
 from .._model.linear import Linear
@@ -40,12 +41,12 @@ class Identity(NamedTuple):
         settings |= {
             "observables": list(observables),
             "dtype": str(y0.dtype).removeprefix("torch."),
-            "shape": [len(y0), *(model.layout.shape or y0.shape[1:])],
+            "shape": [len(y0), *(y0.shape[1:] if model.is_plain else model.layout.shape or ())],
             "y0": f"hash {digest(y0)}",
         }
-        if model.hypothesis is None:
+        if isinstance(model, BoundModel):
             settings |= _coefficients(model)
-        source = model.field.source if model.hypothesis is None else model.source
+        source = model.source if model.is_plain else model.field.source
         parameters = source.parameters() if isinstance(source, nn.Module) else ()
         flat = [on_host(x).flatten() for x in parameters]
         settings["parameters"] = f"hash {digest(torch.cat(flat))}" if flat else None
@@ -85,9 +86,8 @@ def _coefficients(model: BoundModel) -> dict[str, Any]:
     return settings
 
 
-def _functions(model: BoundModel) -> dict[str, Probed]:
-    layout = model.layout
-    if model.hypothesis is not None:
+def _functions(model: Model) -> dict[str, Probed]:
+    if not isinstance(model, BoundModel):
 
         def kick(t: Tensor, y: Tensor) -> Tensor:
             return model.g_prod(
@@ -95,6 +95,7 @@ def _functions(model: BoundModel) -> dict[str, Probed]:
             )
 
         return {"f": model.f, "g": kick}
+    layout = model.layout
 
     def of_state(function: Any) -> Probed:
         return lambda t, y: function(t, layout.q_of(y), layout.p_of(y))

@@ -10,9 +10,8 @@ import torchsde
 from torch import Tensor
 
 from .._backends.interface import Observer
-from .._binding import bind
+from .._binding import Model, bind
 from .._containers import tensors_of
-from .._model.bound import BoundModel
 from .._model.calls import called
 from .._model.probing import RandomState, direction, may_leave_domain
 from .._model.state import check_state
@@ -108,7 +107,7 @@ class Problem:
 
     def check(self, *, needs_jacobian: bool = False, rows: slice | None = None) -> None:
         """Refuse a model that no method could solve, or that has no Jacobian."""
-        model = self.model if rows is None else self._bound(PathShard(rows), "")
+        model = self.model if rows is None else self._bound(PathShard(rows))
         with solver_modes(self.y0.device), torch.no_grad():
             scheme = SCHEMES["conformal4"] if needs_jacobian else None
             check_model(model, self.y0[rows or slice(None)], (0.0, self.t1), scheme)
@@ -122,7 +121,7 @@ class Problem:
     def couples_paths(self, most: int = SAMPLED_PATHS) -> bool:
         """As seen on the first few paths, if the model can take those alone."""
         shard = PathShard(slice(0, min(most, len(self.y0))))
-        model, y = self._bound(shard, ""), self.y0[shard.rows]
+        model, y = self._bound(shard), self.y0[shard.rows]
         model, y = (self.model, self.y0) if shard.is_padded else (model, y)
         with solver_modes(y.device):
             t = model.time_like.new_tensor(0.618 * self.t1)
@@ -155,25 +154,18 @@ class Problem:
         key = len(y), method, h, count, compile, observer
         if key in self._runs:
             return self._runs[key]
-        model = self._bound(shard := PathShard(rows), method)
+        model = self._bound(shard := PathShard(rows))
         steps = run_of(model, y, method, h, count, bm, compile, observer)
         if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
             self._runs[key] = steps
         return steps
 
-    def _bound(self, shard: PathShard, method: str) -> BoundModel:
-        is_ours = method in SCHEMES
-        return bind(
-            self.sde,
-            self.y0,
-            (0.0, self.t1),
-            scalar_friction=is_ours and SCHEMES[method].needs_scalar_friction,
-            shard=shard,
-        )
+    def _bound(self, shard: PathShard) -> Model:
+        return bind(self.sde, self.y0, (0.0, self.t1), shard=shard)
 
 
 def run_of(
-    model: BoundModel,
+    model: Model,
     y0: Tensor,
     method: str,
     h: float,

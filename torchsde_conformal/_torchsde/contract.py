@@ -15,9 +15,8 @@ import torchsde
 from torch import Tensor
 
 from .._arguments import rounding_of
-from .._binding import bind
+from .._binding import Model, bind
 from .._compat import brownian_domain
-from .._model.bound import BoundModel
 from .._model.state import check_state
 from .._noise.grid import BrownianOnGrid
 from .._options import Options, parse_options
@@ -32,7 +31,7 @@ EVERY_TENSOR = torch.zeros((), requires_grad=True, device="cpu")
 class CheckedArguments:
     """torchsde hands these on to our solver in the place of the SDE."""
 
-    model: BoundModel
+    model: Model
     ts: list[float]
     rounding: float
     options: Options
@@ -65,7 +64,6 @@ def check_arguments(
         y0,
         (times[0], times[-1]),
         time_dtype=time_dtype(ts, y0),
-        scalar_friction=scheme.needs_scalar_friction,
         logqp=logqp,
         names=names,
         channels=None if bm is None else bm.shape[-1],

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._arguments import positive_number, rounding_of
 from .._compat import BaseSDESolver, outside_dynamo
-from .._model.bound import BoundModel
 from .._modes import is_transformed, solver_modes
 from .._noise.generator import draw_seed
 from .._run.adjoint import solve_with_checkpoints
@@ -45,7 +44,7 @@ class LangevinSolver(BaseSDESolver):
         """One step on the Brownian motion `bm`."""
         start, end = float(t0), float(t1)
         with solver_modes(y0.device):
-            run = self._run(self.sde.model, y0, Timeline([start, end], [1], end - start), self.bm)
+            run = self._run(y0, Timeline([start, end], [1], end - start), self.bm)
             return run.solve(y0, 0, [1])[0][0], ()
 
     @outside_dynamo
@@ -73,29 +72,30 @@ class LangevinSolver(BaseSDESolver):
         if len(self.sde.ts) == 1 or y0.shape[0] == 0:
             return y0.expand(len(self.sde.ts), -1, -1).clone()
         with solver_modes(y0.device):
-            ys = self._outputs(self.sde.model, y0, adjoint)
+            ys = self._outputs(y0, adjoint)
             if self.sde.options.check:
                 watch_gradients(ys, [y0], self.scheme.name)
             return ys
 
-    def _outputs(self, model: BoundModel, y0: Tensor, adjoint: list[Tensor] | None) -> Tensor:
-        run, stops = (self._adaptive_run if self.adaptive else self._fixed_run)(model, y0)
+    def _outputs(self, y0: Tensor, adjoint: list[Tensor] | None, revised: Any = None) -> Tensor:
+        run, stops = self._adaptive_run(y0, revised) if self.adaptive else self._fixed_run(y0)
+        stepper = run.stepper
         if adjoint is None:
             ys = run.solve(y0, 0, stops)[0]
         else:
             chosen = None if any(x is EVERY_TENSOR for x in adjoint) else adjoint
             ys = solve_with_checkpoints(run, y0, stops, chosen)
-        # Steps that were chosen for a refuted model do not meet the tolerances.
-        is_stale = self.adaptive and (revised := run.stepper.model) is not model  # type: ignore[attr-defined]
-        return self._outputs(revised, y0, adjoint) if is_stale else ys
+        # Steps that were chosen for another splitting may not meet the tolerances.
+        is_stale = self.adaptive and run.stepper is not stepper
+        return self._outputs(y0, adjoint, run.stepper) if is_stale else ys
 
-    def _fixed_run(self, model: BoundModel, y0: Tensor) -> tuple[Run, list[int]]:
+    def _fixed_run(self, y0: Tensor) -> tuple[Run, list[int]]:
         """The run, and the step at each output time."""
         timeline = self._timeline(y0, self.dt)
-        return self._run(model, y0, timeline, self.bm), timeline.steps_at_knots
+        return self._run(y0, timeline, self.bm), timeline.steps_at_knots
 
-    def _adaptive_run(self, model: BoundModel, y0: Tensor) -> tuple[Run, list[int]]:
-        ts, bm = self.sde.ts, self.bm
+    def _adaptive_run(self, y0: Tensor, revised: Any) -> tuple[Run, list[int]]:
+        model, ts, bm = self.sde.model, self.sde.ts, self.bm
         dt_max = longest_safe_step(self.scheme, model, ts[0], ts[-1])
         if bm is None:
             bm = torchsde.BrownianInterval(
@@ -107,7 +107,9 @@ class LangevinSolver(BaseSDESolver):
                 entropy=draw_seed(),
                 levy_area_approximation="space-time" if self.scheme.needs_area else "none",
             )
-        run = self._run(model, y0, self._timeline(y0, min(self.dt, dt_max)), bm)
+        run = self._run(y0, self._timeline(y0, min(self.dt, dt_max)), bm)
+        if revised is not None:
+            run.use(revised.retimed(run.timeline))
         limits = {"dt_min": self.dt_min, "dt_max": dt_max, "rtol": self.rtol, "atol": self.atol}
         timeline = adaptive_timeline(run, y0, self.dt, **limits)
         run.use(run.stepper.retimed(timeline))  # type: ignore[attr-defined]
@@ -118,9 +120,12 @@ class LangevinSolver(BaseSDESolver):
         counts = count_steps(ts, dt, rounding, self.dt_rounding)
         return Timeline(ts, counts, dt, torch.finfo(y0.dtype).eps, rounding)
 
-    def _run(self, model: BoundModel, y0: Tensor, timeline: Timeline, bm: Any) -> Run:
+    def _run(self, y0: Tensor, timeline: Timeline, bm: Any) -> Run:
         options = self.sde.options
-        return Run(stepper_for(model, self.scheme.name, y0, timeline, options), y0, bm, options)
+        has_area = bm is None or bm.levy_area_approximation != "none"
+        has_area &= not isinstance(bm, torchsde.ReverseBrownian)
+        stepper = stepper_for(self.sde.model, self.scheme.name, y0, timeline, options, has_area)
+        return Run(stepper, y0, bm, options)
 
 
 def _solver_for(scheme: Scheme) -> type[LangevinSolver]:

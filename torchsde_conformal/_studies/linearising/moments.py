@@ -21,7 +21,7 @@ from ..noise import TabulatedBrownian
 from ..problem import Problem, run_of
 from ..statistics import on_host
 from .jacobian import linearise
-from .quadratic import AffineGradient, affine_gradient
+from .quadratic import AffineGradient, affine_gradient, stated_model
 
 
 class Moments(NamedTuple):
@@ -75,7 +75,10 @@ def linear_moments(
             f"{dt=}."
         )
     gradient, layout = affine_gradient(subject), subject.model.layout
-    model, y0 = _packed(subject.model, gradient), torch.cat(layout.split(subject.y0)[:2], dim=1)
+    model, y0 = (
+        _packed(stated_model(subject), gradient),
+        torch.cat(layout.split(subject.y0)[:2], dim=1),
+    )
     with solver_modes(y0.device):
         if method is None:
             start, transition = y0, _exact_transition(model, y0, gradient, end)
@@ -99,9 +102,7 @@ def _packed(model: BoundModel, gradient: AffineGradient) -> BoundModel:
     """The same equation with its positions first, and a force that has a Jacobian everywhere."""
     d, channels = model.layout.dimension, Channels(model.coefficients.at(0.0).channels)
     field, layout = Field(lambda q: -gradient(q), False, False, (d,)), Layout.packed(d, 0, (d,))
-    return model._replace(
-        layout=layout, field=field, channels=channels, promise=None, hypothesis=None
-    )
+    return model._replace(layout=layout, field=field, channels=channels, promise=None)
 
 
 def _exact_transition(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._model.bound import BoundModel
 from ..._modes import solver_modes
 from ..._noise.generator import probe_values
 from ..problem import Problem
@@ -24,11 +25,16 @@ class AffineGradient(NamedTuple):
         return self.offset + (self.stiffness @ q[:, :, None])[:, :, 0]
 
 
+def stated_model(subject: Problem) -> BoundModel:
+    model = subject.model
+    return model if isinstance(model, BoundModel) else model.linear_part
+
+
 def affine_gradient(subject: Problem) -> AffineGradient:
     """Read off the gradient, and refuse it unless it holds near and far from `y0` and zero."""
     _refuse_additions(subject)
     subject.check(needs_jacobian=True)
-    model, y0 = subject.model, subject.y0
+    model, y0 = stated_model(subject), subject.y0
     field, start = model.field, model.time_like.new_zeros(())
     with solver_modes(y0.device):
         q0 = model.layout.q_of(y0).clone()
@@ -49,7 +55,7 @@ def affine_gradient(subject: Problem) -> AffineGradient:
                         f"gives the force {-found[at]:.9g} at a coordinate of {q[at]:.3g}, where a "
                         f"linear one would be {-expected[at]:.9g}. Use `compare` for other models."
                     )
-            if model.hypothesis is not None:
+            if subject.model.is_plain:
                 _check_structure(subject, t, distance * probe_values(y0, seed))
     return gradient
 
@@ -57,9 +63,9 @@ def affine_gradient(subject: Problem) -> AffineGradient:
 def _refuse_additions(subject: Problem) -> None:
     model = subject.model
     additions = {
-        "`time_dependent=True`": model.field.is_driven and model.hypothesis is None,
+        "`time_dependent=True`": model.field.is_driven and not model.is_plain,
         "a coefficient that changes in time": model.coefficients.schedules,
-        "an extra force": model.extra_force,
+        "an extra force": isinstance(model, BoundModel) and model.extra_force,
         "integrals": model.layout.integrals,
     }
     for name, is_present in additions.items():
@@ -71,10 +77,10 @@ def _refuse_additions(subject: Problem) -> None:
 
 
 def _check_structure(subject: Problem, t: Tensor, y: Tensor) -> None:
-    """No run will audit what was recognised, so hold it against `f` and `g` here."""
-    model, stated = subject.model, subject.model._replace(hypothesis=None)
+    """The structure of a plain model is a guess, so compare it with `f` and `g`."""
+    model, stated = subject.model, stated_model(subject)
     noise = probe_values(y.new_empty(len(y), model.channels.count), seed=0)
-    used = noise[:, list(model.channels.used or range(model.channels.count))]
+    used = noise[:, list(stated.channels.used or range(model.channels.count))]
     for name, found, expected in (
         ("f", model.f(t, y), stated.f(t, y)),
         ("g", model.g_prod(t, y, noise), stated.g_prod(t, y, used)),

@@ -1,0 +1,446 @@
+"""A plain model, and the guess that splits it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._autograd import partial_gradients
+from .._containers import LRUCache, mapped, tensors_of
+from .._model.bound import BoundModel, Channels, Shard
+from .._model.coefficients import EXACT, converted
+from .._model.course import Coefficients, fingerprint_of
+from .._model.field import Field
+from .._model.layout import Columns, Layout
+from .._model.linear import Linear
+from .._model.probing import RandomState, direction
+from .._model.schedule import Schedule
+from .._modes import is_transformed, retain_saved_tensors, solver_modes, untransformed
+from .._timeline import Timeline
+from .._tracing import Trace
+from .coefficients import DriftReader, Form, NoiseReader, sampled
+from .dynamics import Dynamics
+from .probes import Prober, Probes, agree
+from .roles import Roles
+
+_SAMPLED_TIMES = 256
+_GOLDEN = (5**0.5 - 1) / 2
+
+# How far a run has shown a coefficient to be wrong: not at all, as a constant, or as a schedule.
+TRUSTED, VARIES, DROPPED = range(3)
+
+
+class Doubts(NamedTuple):
+    friction: int = TRUSTED
+    noise: int = TRUSTED
+
+
+class Dependence(NamedTuple):
+    """What one traced call shows. Where it cannot tell, a function depends on everything."""
+
+    drift_on_time: bool
+    noise_on_time: bool
+    noise_on_state: bool
+    may_jump: bool  # in time
+    trains_noise: bool
+
+
+class Structure(NamedTuple):
+    """What the probes found. It holds nothing of the user's model."""
+
+    layout: Layout
+    has_positions: bool
+    is_coupled: bool
+    scale: Tensor
+    terms: Tensor
+    forms: dict[str, Form]
+    constants: Coefficients  # the values at the start
+    noise_channels: Columns
+    takes_one_row: bool  # so that a schedule or a gradient is the same for all paths
+    is_linear: bool  # whether `N` seems to be a force of the time and the positions alone
+    is_additive: bool  # whether `G` seems to vanish. If not, `σ` is zero
+    noise_follows_drift: bool  # whether `g` reads something that `f` has left behind
+
+    @property
+    def has_scalar_friction(self) -> bool:
+        return self.constants.at(0.0).friction.is_scalar
+
+
+class Guess(NamedTuple):
+    model: BoundModel  # its force is the model's at the velocities of the start
+    structure: Structure
+    dependence: Dependence
+    prober: Prober
+    is_trained: bool  # whether `N` or `G` may have a gradient that a force of the positions lacks
+
+
+# Probing takes some 25 calls, and checking a structure against a model with the same operations
+# takes one.
+_structures: LRUCache[list[Structure]] = LRUCache(64)
+
+
+class PlainModel:
+    """A model that has only its `f` and `g`, bound to a state."""
+
+    is_plain = True
+
+    def __init__(
+        self,
+        sde: Any,
+        y0: Tensor,
+        span: tuple[float, float],
+        time_like: Tensor,
+        shard: Shard | None = None,
+        logqp: bool = False,
+        names: Mapping[str, str] | None = None,
+        channels: int | None = None,
+    ) -> None:
+        with untransformed(), torch.inference_mode(False):
+            self.time_like, y = time_like.new_empty(0), y0.detach().clone()
+            y, start = y if len(y) else y.new_zeros(1, y.shape[1]), time_like.new_tensor(span[0])
+        with untransformed(), retain_saved_tensors(saved=False):
+            self.dynamics = Dynamics(sde, start, y, names, logqp, channels, shard)
+            self.y0 = y if shard is None else y[shard.rows]
+        self.source, self.span, self.channels = sde, span, Channels(self.dynamics.channels)
+        self.f, self.g, self.g_prod = self.dynamics.f, self.dynamics.g, self.dynamics.g_prod
+
+    @cached_property
+    def guess(self) -> Guess:
+        """For those who take no steps. It must not decide what a result means."""
+        duration = self.span[1] - self.span[0]
+        timeline = Timeline(self.span, [64], duration / 64)
+        with solver_modes(self.y0.device), torch.no_grad():
+            return guess_for(self, self.y0, timeline)
+
+    @cached_property
+    def linear_part(self) -> BoundModel:
+        """The Langevin equation that the guess describes, with the force of the model at rest."""
+        _, structure, reads, *_ = guess = self.guess
+        layout, reads = structure.layout, reads._replace(noise_on_time=False, noise_on_state=False)
+        rest = layout.join(q := layout.q_of(self.y0), torch.zeros_like(q))
+        start, additive = (
+            self.time_like.new_tensor(self.span[0]),
+            structure._replace(is_additive=True),
+        )
+        return _model(self, additive, guess.model.coefficients, reads, start, rest)
+
+    @property
+    def layout(self) -> Layout:
+        return self.guess.model.layout
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return self.guess.model.coefficients
+
+    @property
+    def field(self) -> Field:
+        return self.guess.model.field
+
+
+def guess_for(
+    plain: PlainModel,
+    y0: Tensor,
+    timeline: Timeline,
+    doubts: Doubts = Doubts(),  # noqa: B008
+    *,
+    scalar_friction: bool = False,
+) -> Guess:
+    """Call it inside `solver_modes`. The coefficients carry their gradients."""
+    dynamics, is_wrapped = plain.dynamics, is_transformed()
+    with untransformed(), retain_saved_tensors(saved=False):
+        y, t = y0.detach()[:, : dynamics.width].clone(), _first_time(plain, timeline)
+        trace, random = Trace(), RandomState(y.device)
+        with trace.recording(t, y):
+            rate, kick = dynamics.f(t, y), dynamics.sample_kick(t, y)
+        random.restore()
+        trained = [x for x in trace.captured if x.requires_grad and torch.is_grad_enabled()]
+        dependence = Dependence(
+            drift_on_time=trace.depends_on(rate, t),
+            noise_on_time=trace.depends_on(kick, t),
+            noise_on_state=trace.depends_on(kick, y),
+            may_jump=trace.may_jump_with(t),
+            trains_noise=is_wrapped or (torch.is_grad_enabled() and kick.requires_grad),
+        )
+        prober = Prober(dynamics, [*trace.captured] if trace.obstacle else [])
+        reads_time = dependence.drift_on_time or dependence.noise_on_time
+        may_share = not (trace.obstacle or reads_time or any(doubts))
+        slot = _structures.get((trace.operations, dynamics.form) if may_share else None, list)
+        with torch.no_grad(), prober.isolated(y.device):
+            if slot and _still_fits(slot[0], prober, t, y, rate, kick):
+                structure = slot[0]
+            else:
+                structure = _probed(prober, t, y, timeline, dependence, doubts)
+                slot[:] = [structure] * _can_be_checked(structure)
+
+    trains_drift = is_wrapped or _trains_linear_part(structure, prober, t, y, trained)
+    coefficients = _coefficients(structure, prober, t, y, trains_drift, dependence.trains_noise)
+    if scalar_friction:
+        coefficients = _with_scalar_friction(coefficients, structure, timeline.knots[0])
+    model = _model(plain, structure, coefficients, dependence, t, y)
+    return Guess(model, structure, dependence, prober, trains_drift or dependence.trains_noise)
+
+
+def _first_time(plain: PlainModel, timeline: Timeline) -> Tensor:
+    """Just inside the first step, since the model may jump or have a pole at its start."""
+    start = timeline.knots[0]
+    return plain.time_like.new_tensor(start + (float(timeline.time_at(1)) - start) / 16)
+
+
+def _probed(
+    prober: Prober, t: Tensor, y: Tensor, timeline: Timeline, reads: Dependence, doubts: Doubts
+) -> Structure:
+    knots, times, later = np.array(timeline.knots), np.zeros(0), t
+    duration = knots[-1] - knots[0]
+    if reads.drift_on_time or reads.noise_on_time:
+        # Spread so that no period hides, and with one inside each interval between outputs.
+        shares = np.arange(1, 1 + min(max(timeline.total, 4), _SAMPLED_TIMES)) * _GOLDEN % 1
+        times = np.append(knots[0] + duration * shares, (knots[:-1] + knots[1:]) / 2)
+        later = t.new_tensor(times[0])
+    probes = Probes.near(prober, (t, later), y, timeline.longest_step, duration)
+    roles = Roles(prober, probes)
+    layout, has_positions = roles.layout()
+    is_coupled = has_positions or roles.are_coupled([t, *t.new_tensor(times[:32])])
+
+    takes_one_row = len(y) == 1 or all(
+        agree(function(t, y[:1]), function(t, y)[:1], probes.terms + 1).all()
+        for function in (prober.f, prober.kick)
+    )
+    rows = y[:1] if takes_one_row else y
+    drift = DriftReader.of(prober, layout, probes.scale, probes.terms)
+    (rate_form, friction_form), odd = drift.forms(
+        probes, times[: len(times) * reads.drift_on_time], rows
+    )
+    if doubts.friction == VARIES and friction_form.rough is None:
+        friction_form = friction_form._replace(varies=True)
+    elif doubts.friction:
+        friction_form = Form(rough=y.new_zeros(1, 1))
+    if friction_form.rough is not None:
+        friction_form = Form(rough=friction_form.rough.clamp(max=0))
+
+    given: dict[str, Any] = {}
+    readings: dict[bool, Tensor] = {}
+    for part, (name, form) in enumerate(
+        {"position_rate": rate_form, "friction": friction_form}.items()
+    ):
+        value = form.rough
+        if value is None:
+            if form.is_dense not in readings:
+                readings[form.is_dense] = drift.read(odd, y, form.is_dense)
+            value = readings[form.is_dense][part]
+        given[name] = drift.simplified(part, (-1) ** part * value)
+
+    noise, noise_form, follows = _noise(
+        prober, probes, layout, times[: len(times) * reads.noise_on_time], rows, doubts
+    )
+    sigma = noise.read(probes.later, y)
+    given["sigma"] = noise.simplified(sigma if noise_form.rough is None else 0 * sigma)
+    forms = {"position_rate": rate_form, "friction": friction_form, "sigma": noise_form}
+    for name, form in forms.items():
+        forms[name] = form._replace(varies=form.varies and form.rough is None)
+
+    given = {name: converted(mapped(Tensor.clone, x), EXACT) for name, x in given.items()}
+    numbers = fingerprint_of(tensors_of(tuple(given.values())))
+    constants = Coefficients(
+        given,
+        layout.dimension,
+        numbers and (layout.dimension, *(x.matrix is None for x in given.values()), numbers),
+    )
+    is_linear = rate_form.rough is None and friction_form.rough is None
+    if is_linear:  # a position may still leak, or have an offset
+        M, moving = converted(given["position_rate"], y), probes.second
+        size = layout.q_of(probes.terms) + mapped(torch.abs, M)(layout.p_of(moving).abs())
+        is_linear = bool(
+            agree(layout.q_of(prober.f(odd, moving)), M(layout.p_of(moving)), size).all()
+        )
+    return Structure(
+        layout,
+        has_positions,
+        is_coupled,
+        probes.scale,
+        probes.terms,
+        forms,
+        constants,
+        noise.channels,
+        takes_one_row,
+        is_linear,
+        noise_form.rough is None,
+        follows,
+    )
+
+
+def _noise(
+    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, doubts: Doubts
+) -> tuple[NoiseReader, Form, bool]:
+    """Also tells whether `g` depends on the state at which `f` was last called."""
+    t, varies = probes.later, doubts.noise == VARIES
+    checked = list(dict.fromkeys((probes.start, t)))
+    if len(times):
+        kicks, times = sampled(lambda t: prober.kick(t, rows), probes.start, times, rows.numel())
+        varies |= not (agree(kicks, kicks[0]) | kicks.isnan()).all()
+        changes = (kicks - kicks[0]).nan_to_num(0, 0, 0).abs().flatten(1).amax(1)
+        checked.append(t.new_tensor(times[int(changes.argmax())]))
+
+    prober.f(t, probes.first)
+    before = prober.kick(t, probes.first)
+    prober.f(t, probes.second)
+    follows_drift = not agree(prober.kick(t, probes.first), before).all()
+
+    is_additive = doubts.noise != DROPPED and not follows_drift
+    for time in checked if is_additive else ():
+        here, *there = (prober.kick(time, y) for y in (probes.y0, probes.first, probes.second))
+        size = here.abs() if prober.dynamics.is_diagonal else here.abs().amax(-1, keepdim=True)
+        q, _, z = layout.split(here)
+        is_additive &= bool(agree(torch.stack(there), here, size).all())
+        is_additive &= not (q.any() or (z is not None and z.any()))
+    reader = NoiseReader.of(prober, layout, checked, probes.y0)
+    return reader, Form(reader.is_dense, varies, None if is_additive else rows), follows_drift
+
+
+def _can_be_checked(structure: Structure) -> bool:
+    is_plain = structure.has_positions and not structure.layout.integrals
+    return is_plain and structure.is_linear and structure.is_additive
+
+
+def _still_fits(
+    structure: Structure, prober: Prober, t: Tensor, y: Tensor, rate: Tensor, kick: Tensor
+) -> bool:
+    """Whether the model, with its `rate` and `kick` at `y`, has these coefficients too."""
+    layout, dynamics = structure.layout, prober.dynamics
+    friction, M, sigma, _ = converted(structure.constants.at(0.0), y)
+    q, p, _ = layout.split(y)
+    push = 32 * (p.abs() + layout.p_of(structure.scale)) * direction(p[:1], seed=2)
+    moved = prober.f(t, layout.join(q, p + push))
+    expected = layout.join(M(p + push), layout.p_of(rate) - friction(push))
+    noise = dynamics.sample_noise[:, _padded(structure.noise_channels, structure)]
+    found = torch.cat([moved, kick], dim=1)
+    expected = torch.cat([expected, layout.join(torch.zeros_like(q), sigma(noise).expand_as(q))], 1)
+    return bool(agree(found, expected, expected.abs().amax(0)).all())
+
+
+def _padded(channels: Columns, structure: Structure) -> list[int]:
+    """The padding of the momenta has no noise, so any channel will do for it."""
+    missing = 0 if structure.forms["sigma"].is_dense else structure.layout.dimension - len(channels)
+    return [*channels, *[channels[0]] * missing] if missing else list(channels)
+
+
+def _trains_linear_part(
+    structure: Structure, prober: Prober, t: Tensor, y: Tensor, trained: list[Tensor]
+) -> bool:
+    """Whether a `trained` tensor does more than change a force of the positions."""
+    if not trained:
+        return False
+    drift = DriftReader.of(prober, structure.layout, structure.scale, structure.terms)
+    with prober.isolated(y.device), retain_saved_tensors(saved=False):
+        base, slopes = drift.slopes(t, y, direction(drift.speed, seed=2), 1.0)
+        values = torch.cat([base[:1], slopes])
+        gradients = partial_gradients([values], [direction(values, seed=3)], trained)
+    return any(x is not None and x.any() for x in gradients)
+
+
+def _coefficients(
+    structure: Structure,
+    prober: Prober,
+    t: Tensor,
+    y: Tensor,
+    trains_drift: bool,
+    trains_noise: bool,
+) -> Coefficients:
+    """The constants, or readings of the model where they vary or need a gradient."""
+    forms, layout = structure.forms, structure.layout
+    if not (trains_drift or trains_noise or any(form.varies for form in forms.values())):
+        return structure.constants
+    drift = DriftReader.of(prober, layout, structure.scale, structure.terms)
+    noise = NoiseReader(prober, layout, structure.noise_channels, forms["sigma"].is_dense)
+    rows, given = y[:1] if structure.takes_one_row else y, dict(structure.constants.given)
+
+    def reader(name: str) -> Callable[[Tensor], Linear]:
+        def read(t: Tensor) -> Linear:
+            with prober.isolated(y.device):
+                if name == "sigma":
+                    value = noise.read(t, rows)
+                else:
+                    rate, damping = drift.read(t, rows, forms[name].is_dense)
+                    value = -damping if name == "friction" else rate
+            return converted(Linear.dense(value) if forms[name].is_dense else Linear(value), EXACT)
+
+        return read
+
+    with retain_saved_tensors(saved=False):
+        for name, form in forms.items():
+            if form.varies:
+                size = rows.numel() * layout.dimension**form.is_dense
+                given[name] = Schedule(reader(name), t.new_empty(0), layout.dimension, None, size)
+            elif form.rough is None and (trains_noise if name == "sigma" else trains_drift):
+                given[name] = reader(name)(t)
+    is_same = all(given[name] is x for name, x in structure.constants.given.items())
+    return structure.constants if is_same else Coefficients(given, layout.dimension)
+
+
+def _with_scalar_friction(
+    coefficients: Coefficients, structure: Structure, start: float
+) -> Coefficients:
+    """The `friction` is the mean over the coordinates, beside the `whole_friction`."""
+    whole, real = coefficients.given["friction"], len(structure.layout.momenta)
+    if isinstance(whole, Linear) and whole.is_scalar:
+        return coefficients
+
+    def mean(friction: Linear) -> Linear:
+        scale, matrix = friction
+        rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
+        return Linear(rates[:, :real].mean(-1, keepdim=True))
+
+    scalar: Linear | Schedule
+    if isinstance(whole, Linear):
+        scalar = mean(whole)
+    elif structure.has_scalar_friction:
+        scalar = replace(whole, read=lambda t: mean(whole.read(t)))
+    else:
+        scalar = mean(whole.at(start))
+    given = {**coefficients.given, "friction": scalar, "whole_friction": whole}
+    key = coefficients.fingerprint and ("scalar", coefficients.fingerprint)
+    return Coefficients(given, coefficients.dimension, key)
+
+
+def _model(
+    plain: PlainModel,
+    structure: Structure,
+    coefficients: Coefficients,
+    dependence: Dependence,
+    t: Tensor,
+    y: Tensor,
+) -> BoundModel:
+    dynamics, layout = plain.dynamics, structure.layout
+    own = _padded(structure.noise_channels, structure)
+    used, streams = own, list(range(len(structure.noise_channels)))
+    streams += streams[:1] * (len(own) - len(streams))
+    if needs_noise_remainder(structure, dependence):
+        rest = sorted(set(range(dynamics.channels)) - set(own))
+        used, streams = (
+            own + rest,
+            [*streams, *range(dynamics.channels - len(rest), dynamics.channels)],
+        )
+    # Without a `bm`, the momenta get the first streams, as in a LangevinSDE.
+    is_all = used == list(range(dynamics.channels))
+    channels = (
+        Channels(dynamics.channels)
+        if is_all
+        else Channels(dynamics.channels, tuple(used), tuple(streams))
+    )
+
+    def force(time: Tensor | None, q: Tensor) -> Tensor:
+        _, p, z = layout.split(y)
+        return layout.p_of(dynamics.f_in_place(t if time is None else time, layout.join(q, p, z)))
+
+    shape = (layout.dimension,)
+    field = Field(force, False, dependence.drift_on_time, shape, dynamics.drift_source, label="f")
+    return BoundModel(plain.source, layout, coefficients, field, channels, plain.time_like)
+
+
+def needs_noise_remainder(structure: Structure, dependence: Dependence) -> bool:
+    """`G` is certain to vanish only if `g` reads neither the time, the state nor a parameter."""
+    reads = dependence.noise_on_time or dependence.noise_on_state or dependence.trains_noise
+    return reads or not structure.is_additive
