@@ -24,6 +24,12 @@ MOVED = {
         "_studies.linearising.moments.Moments": "Moments",
         "_warnings.StabilityWarning": "StabilityWarning",
     },
+    "torchsde_conformal.derive": {
+        "_hamilton_jacobi.HamiltonJacobiSeries": "_generating_function.HamiltonJacobiSeries",
+        "_lift.Lift": "Lift",
+        "_one_step_map.OneStepMap": "OneStepMap",
+        "_system.LangevinSystem": "LangevinSystem",
+    },
 }
 
 

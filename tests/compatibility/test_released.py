@@ -117,7 +117,13 @@ def test_a_checkpoint_resumes(release, name, tmp_path):
 
 def test_a_pickle_opens_before_the_package_is_imported():
     """The first name that it looks up is then in a module that may no longer exist."""
-    name = b"ctorchsde_conformal._studies.averaging.average\nErgodicAverage\n."
-    program = f"import pickle; print(pickle.loads({name!r}).__name__)"
-    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert printed.stdout.strip() == "ErgodicAverage", printed.stderr
+    program = (
+        "import pickle, sys\n"
+        "for name in sys.argv[1:]:\n"
+        "    found = pickle.loads(f'ctorchsde_conformal.{name}\\n.'.encode())\n"
+        "    print(found.__name__, 'torchsde_conformal.derive' in sys.modules)\n"
+    )
+    names = "_studies.averaging.average\nErgodicAverage", "derive._one_step_map\nOneStepMap"
+    run = subprocess.run([sys.executable, "-c", program, *names], capture_output=True, text=True)
+    # SymPy is optional, so `derive` must load only on demand.
+    assert run.stdout.splitlines() == ["ErgodicAverage False", "OneStepMap True"], run.stderr

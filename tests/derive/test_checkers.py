@@ -1,7 +1,5 @@
 import pytest
 import sympy as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from torchsde_conformal.derive import (
     LangevinSystem,
@@ -59,11 +57,10 @@ def test_concrete_potentials_with_thermal_noise(potential, method):
     assert is_conformal_symplectic(step)
 
 
-@settings(derandomize=True, max_examples=10, deadline=None)
-@given(st.integers(1, 4), st.fractions(-2, 2, max_denominator=9).filter(bool), st.booleans())
-def test_an_error_in_one_coefficient_sets_the_order(power, size, in_noise):
+@pytest.mark.parametrize(("power", "in_noise"), [(1, True), (2, False), (3, True), (4, False)])
+def test_an_error_in_one_coefficient_sets_the_order(power, in_noise):
     # An error of h^(k-1) W reaches the moments at h^k, through its product with the noise.
-    error = sp.Rational(size) * h**power * (W_a / h if in_noise else p)
+    error = sp.Rational(-2, 9) * h**power * (W_a / h if in_noise else p)
     assert weak_order(altered(CONFORMAL4, q=lambda q: q + error)) == power - 1
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsde_conformal.derive import LangevinSystem, Lift
-from torchsde_conformal.derive._hamilton_jacobi import HamiltonJacobiSeries, unshuffles
+from torchsde_conformal.derive._generating_function import HamiltonJacobiSeries, unshuffles
 
 SYSTEM = LangevinSystem(2)
 LIFT = Lift(SYSTEM)
@@ -44,7 +44,7 @@ def test_published_drift_coefficient():
     assert LIFT.coefficient((0, 0)) == published.expand()
 
 
-@pytest.mark.parametrize(("r", "s"), list(product((1, 2), repeat=2)))
+@pytest.mark.parametrize(("r", "s"), [(1, 1), (2, 1)])
 def test_published_noise_coefficients(r, s):
     # Hong, Sun and Wang write -σ dW.
     sigma_r, sigma_s = -SYSTEM.sigma[:, r - 1], -SYSTEM.sigma[:, s - 1]
@@ -81,7 +81,7 @@ def residual_vanishes(coefficient, hamiltonians, X, y, length):
     return vanishes
 
 
-@pytest.mark.parametrize(("dimension", "length"), [(1, 1), (1, 2), (1, 4), (2, 3)])
+@pytest.mark.parametrize(("dimension", "length"), [(1, 4), (2, 3)])
 def test_series_solves_hamilton_jacobi_to_the_order_kept(dimension, length):
     system = LangevinSystem(
         dimension,

@@ -1,4 +1,4 @@
-import subprocess
+import importlib
 import sys
 
 import numpy as np
@@ -61,16 +61,8 @@ def test_bad_arguments_are_named(arguments, error, message):
         LangevinSystem(**arguments)
 
 
-def test_derive_loads_on_demand_and_names_its_extra_without_sympy(pytestconfig):
-    script = (
-        "import sys, torchsde_conformal\n"
-        "print('torchsde_conformal.derive' in sys.modules)\n"
-        "sys.modules['sympy'] = None\n"
-        "import torchsde_conformal.derive\n"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", script], cwd=pytestconfig.rootpath, capture_output=True, text=True
-    )
-    assert result.stdout.strip() == "False"
-    assert "ImportError: torchsde_conformal.derive needs SymPy" in result.stderr
-    assert 'pip install "torchsde-conformal[derive]"' in result.stderr
+def test_without_sympy_the_import_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sympy", None)
+    monkeypatch.delitem(sys.modules, "torchsde_conformal.derive")
+    with pytest.raises(ImportError, match=r'needs SymPy.*"torchsde-conformal\[derive\]"'):
+        importlib.import_module("torchsde_conformal.derive")

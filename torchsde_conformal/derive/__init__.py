@@ -11,14 +11,16 @@ except ImportError as error:
         'pip install "torchsde-conformal[derive]"'
     ) from error
 
-from ._generating_function import GeneratingFunction
-from ._integrals import expected_integral, stratonovich_to_ito
-from ._lift import Lift
-from ._named_schemes import named_scheme
-from ._one_step_map import OneStepMap
-from ._symplecticity import is_conformal_symplectic
-from ._system import LangevinSystem
-from ._weak_order import weak_order
+from .._moved import register_old_names as _register_old_names
+from ._generating_function import (
+    GeneratingFunction,
+    Lift,
+    expected_integral,
+    named_scheme,
+    stratonovich_to_ito,
+)
+from ._properties import is_conformal_symplectic, weak_order
+from ._system import LangevinSystem, OneStepMap
 
 __all__ = [
     "GeneratingFunction",
@@ -31,3 +33,5 @@ __all__ = [
     "stratonovich_to_ito",
     "weak_order",
 ]
+
+_register_old_names(__name__)
