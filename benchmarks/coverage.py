@@ -14,7 +14,9 @@ import torchsde
 from scipy.stats import norm
 
 import torchsde_conformal as tc
-from torchsde_conformal._studies.average import Ensemble, summarise
+from torchsde_conformal._studies.average import RunFacts, summarise
+from torchsde_conformal._studies.observables import Observer
+from torchsde_conformal._studies.problem import Problem
 from torchsde_conformal._studies.sums import Progress, Sampling
 
 from .measure import print_table
@@ -40,7 +42,10 @@ def time_averages(setting: Setting, runs: int) -> tuple[np.ndarray, np.ndarray]:
     friction, paths, t1, has_own_temperatures = setting
     kT = torch.linspace(0.5, 1.5, paths) if has_own_temperatures else torch.ones(paths)
     sampling = Sampling.of(t1=t1, dt=DT, burn_in=0, every=1)
-    ensemble = Ensemble(not has_own_temperatures, False, False, friction)
+    are_alike, labels = [not has_own_temperatures], np.zeros(paths, dtype=np.int64)
+    facts = RunFacts("baoab", 0, np.full(paths, friction), are_alike)
+    unit = tc.LangevinSDE(force=torch.neg, friction=friction, kT=1.0)
+    observer = Observer(Problem(unit, torch.zeros(1, 2), t1), {"q²": lambda y: y[:, 0] ** 2})
     ts, outcomes = DT * np.arange(sampling.steps + 1), []
     at_once = min(runs, max(1, _NUMBERS_AT_ONCE // (paths * sampling.steps)))
     own = tc.PerSample(kT.repeat(at_once))
@@ -51,12 +56,12 @@ def time_averages(setting: Setting, runs: int) -> tuple[np.ndarray, np.ndarray]:
         y0 = variances.sqrt() * torch.randn_like(variances)
         ys = torchsde.sdeint(sde, y0, ts, method="baoab", dt=DT, options={"compile": True})
         for q in ys[1:, :, :1].split(paths, dim=1):
-            progress = Progress.at_start(y0[:paths], 1)._replace(step=sampling.steps)
-            digest = progress.digest(q.square().numpy())
-            progress = progress.with_samples(digest, digest.totals)
+            progress = Progress.at_start(y0[:paths], labels, are_alike, 1, 0)
+            sums = progress.summed(samples := q.square().numpy())
+            progress.add(sums, progress.by_group(sums.sums), samples, [])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                result = summarise(progress, ["q²"], sampling, ensemble, method="baoab", seed=0)
+                result = summarise(progress, observer, sampling, facts, y0.device)
             covers = abs(result.mean["q²"] - 1) <= 1.96 * result.stderr["q²"]
             outcomes.append((covers, "too short" in str(result)))
     return tuple(np.array(outcomes[:runs]).T)

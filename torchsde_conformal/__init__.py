@@ -14,6 +14,7 @@ from ._studies.ergodic import ergodic_average
 from ._studies.expectation import Expectation, expectation
 from ._studies.linearising.defect import conformal_defect
 from ._studies.linearising.moments import Moments, linear_moments
+from ._studies.observables import Histogram
 from ._torchsde.hooks import register as _register
 from ._warnings import StabilityWarning
 
@@ -23,6 +24,7 @@ __all__ = [
     "Expectation",
     "Explanation",
     "GridBrownian",
+    "Histogram",
     "LangevinSDE",
     "Moments",
     "PerSample",

@@ -194,9 +194,9 @@ def test_refuses_to_unpickle(saved):
 
 
 def test_refuses_a_later_format(saved):
-    later = json.dumps(header(saved) | {"version": 2}).encode()
+    later = json.dumps(header(saved) | {"version": 3}).encode()
     rewrite(saved, header=np.frombuffer(later, np.uint8))
-    check_refused(saved, "format version 2")
+    check_refused(saved, "format version 3")
 
 
 def test_refuses_a_missing_folder(tmp_path):

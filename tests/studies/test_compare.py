@@ -261,7 +261,7 @@ def test_plot_names_the_missing_extra(well, monkeypatch):
         ({"reference": {"cos": 0.0, "p2": math.nan}}, "must be a finite"),
         ({"chunk_size": 0}, "`chunk_size` must be at least 1"),
         ({"observables": [abs]}, "`observables` must be a dict"),
-        ({"observables": {"q": lambda q, p: q}}, r"`observables\['q'\]` must return .* \(5,\)"),
+        ({"observables": {"q": lambda q, p: q.T}}, r"`observables\['q'\]` must return .* \(5,\)"),
         ({"y0": torch.ones(0, 2)}, "at least one path"),
         ({"sde": model(lambda q: q.sum())}, "`potential` must return"),
         ({"sde": torch.nn.Identity()}, "must be a LangevinSDE or"),

@@ -3,6 +3,7 @@ import itertools
 import math
 import sys
 
+import numpy as np
 import pytest
 import torch
 import torchsde
@@ -46,11 +47,12 @@ def test_streaming_equals_a_stored_trajectory(method):
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=8))
 def test_blocks_hold_the_sums_however_samples_arrive(lengths):
-    samples, blocks, seen = torch.arange(1.0, sum(lengths) + 1), Blocks(torch.zeros(4)), 0
+    samples, blocks, seen = torch.arange(1.0, sum(lengths) + 1), Blocks(np.zeros((4, 1, 1))), 0
     for part in samples.split(lengths):
-        blocks, seen = blocks.extended(part.numpy(), seen), seen + len(part)
+        blocks.add(part.numpy()[:, None, None], seen)
+        seen += len(part)
     expected = [part.sum().item() for part in samples.split(blocks.width)]
-    assert blocks.sums.tolist() == expected + [0] * (4 - len(expected))
+    assert blocks.sums.ravel().tolist() == expected + [0] * (4 - len(expected))
     assert blocks.width == 1 or len(expected) > 2
 
 

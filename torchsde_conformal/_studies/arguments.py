@@ -1,12 +1,11 @@
 """Checks on the arguments that the studies share."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from .._arguments import integer, positive_number, rounding_of
 from .._schemes import SCHEMES
 from .._steppers import method_names
-from .._timeline import count_steps
+from .._timeline import MAX_STEPS, count_steps
 
 
 def check_compile(compile: Any, method: str = "conformal4") -> None:
@@ -23,20 +22,6 @@ def check_method(name: str, method: Any) -> None:
         raise ValueError(f"`{name}` must name one of {method_names()}, got {method!r}.")
 
 
-def check_observables(observables: Any) -> None:
-    example = '{"x": lambda q, p: q[:, 0]}'
-    if not isinstance(observables, Mapping):
-        raise TypeError(f"`observables` must be a dict, such as {example}, got {observables!r}.")
-    if not observables:
-        raise ValueError(f"`observables` is empty. Give at least one, such as {example}.")
-    for name, observable in observables.items():
-        if not isinstance(name, str) or not (callable(observable) or isinstance(observable, str)):
-            raise TypeError(
-                f"`observables` must map names to functions of (q, p), such as {example}, got "
-                f"{name!r}: {observable!r}."
-            )
-
-
 def checked_seed(seed: Any) -> int | None:
     return None if seed is None else integer("seed", seed)
 
@@ -44,4 +29,9 @@ def checked_seed(seed: Any) -> int | None:
 def steps_until(time: Any, dt: Any, names: tuple[str, str] = ("t1", "dt")) -> int:
     """How many steps `sdeint` takes from zero to `time`."""
     end, step = positive_number(names[0], time), positive_number(names[1], dt)
+    if end / step > MAX_STEPS:
+        raise ValueError(
+            f"`{names[1]}` of {step:g} would take {end / step:.3g} steps to {names[0]}={end:g}, "
+            f"more than the limit of {MAX_STEPS:.0e}. Check that both are in the same unit."
+        )
     return count_steps([0.0, end], step, rounding_of(time), rounding_of(dt))[0]

@@ -1,4 +1,7 @@
-"""The checkpoint file."""
+"""The checkpoint file: a NumPy archive of plain arrays and one JSON header.
+
+docs/checkpoints.md describes the formats, and every later release must go on reading them.
+"""
 
 import contextlib
 import errno
@@ -15,7 +18,7 @@ from .identity import Identity
 from .statistics import RunningMoments
 from .sums import Blocks, Progress
 
-_FORMAT, _VERSION = "torchsde-conformal checkpoint", 1
+_FORMAT, _VERSION = "torchsde-conformal checkpoint", 2
 
 
 class Checkpoint(NamedTuple):
@@ -43,21 +46,24 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
         "seed": checkpoint.seed,
         "chunk_steps": checkpoint.chunk_steps,
         "step": progress.step,
-        "samples": progress.spread.size,
+        "samples": progress.moments.size,
         "block_width": progress.blocks.width,
         "curve_width": progress.curve.width,
+        "grain": progress.grain,
         "carried": len(progress.carried),
     }
-    tensors = {
-        "probes": torch.stack(list(identity.probes.values())),
-        "state": progress.y,
-        "mean": progress.spread.mean,
-        "squares": progress.spread.squares,
+    arrays: dict[str, Any] = {
+        "probes": torch.stack(list(identity.probes.values())).numpy(),
+        "state": progress.y.numpy(),
+        "labels": progress.labels,
+        "tracked": progress.tracked,
+        "mean": progress.moments.mean.numpy(),
+        "squares": progress.moments.squares.numpy(),
+        "counts": progress.counts,
         "blocks": progress.blocks.sums,
         "curve": progress.curve.sums,
-        **{f"carried_{index}": x for index, x in enumerate(progress.carried)},
+        **{f"carried_{index}": x.numpy() for index, x in enumerate(progress.carried)},
     }
-    arrays: dict[str, Any] = {name: x.numpy() for name, x in tensors.items()}
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -112,13 +118,26 @@ def _read(path: Path) -> Checkpoint:
             header = json.loads(archive["header"].tobytes())
             if header["format"] != _FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
-            if (version := header["version"]) == _VERSION:
+            if (version := header["version"]) == 1:
+                return _parse(header | {"grain": 1}, _from_version_1(dict(archive)))
+            if version == _VERSION:
                 return _parse(header, archive)
         except Exception as error:
             reason = f"is damaged or is no checkpoint ({type(error).__name__}: {error})"
             raise _refusal(path, reason, "Restore it from a copy") from error
-    reason = f"has format version {version!r}, but this release reads version {_VERSION}"
+    reason = f"has format version {version!r}, but this release reads up to version {_VERSION}"
     raise _refusal(path, reason, "Upgrade torchsde-conformal")
+
+
+def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It had one group, no histograms, and blocks for every path."""
+    paths = len(arrays["state"])
+    return arrays | {
+        "labels": np.zeros(paths, dtype=np.int64),
+        "tracked": np.ones(paths, dtype=bool),
+        "counts": np.zeros((paths, 0), dtype=np.int64),
+        "curve": arrays["curve"][:, None],
+    }
 
 
 def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
@@ -129,9 +148,13 @@ def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
         step=header["step"],
         y=tensor("state"),
         carried=tuple(tensor(f"carried_{index}") for index in range(header["carried"])),
-        spread=RunningMoments(header["samples"], tensor("mean"), tensor("squares")),
-        blocks=Blocks(tensor("blocks"), header["block_width"]),
-        curve=Blocks(tensor("curve"), header["curve_width"]),
+        labels=archive["labels"],
+        tracked=archive["tracked"],
+        moments=RunningMoments(header["samples"], tensor("mean"), tensor("squares")),
+        counts=archive["counts"],
+        blocks=Blocks(archive["blocks"], header["block_width"]),
+        curve=Blocks(archive["curve"], header["curve_width"]),
+        grain=header["grain"],
     )
     probes = dict(zip(header["probes"], tensor("probes"), strict=True))
     identity = Identity(header["settings"], probes)

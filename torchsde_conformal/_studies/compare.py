@@ -10,19 +10,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._arguments import finite_number, integer, positive_number
+from .._arguments import integer, positive_number
 from .._compat import outside_dynamo
 from .._model.calls import intercepted
+from .._model.coefficients import as_tensor
 from .._run.run import Run
 from .._schemes import SCHEMES
+from .._timeline import MAX_STEPS
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
-from .arguments import check_compile, check_method, check_observables, checked_seed, steps_until
+from .arguments import check_compile, check_method, checked_seed, steps_until
 from .comparison import Comparison
 from .noise import SharedPath, TabulatedBrownian
-from .observables import Observable, Observer, is_coupled
+from .observables import Observable, Observer, check_observables, column_remarks, is_coupled
 from .problem import SAMPLED_PATHS, Problem
-from .statistics import JointMoments, RunningMoments, on_host
-from .workers import WorkerGroup, progress_bar, shared_failures
+from .statistics import JointMoments, RunningMoments, Values, on_host
+from .workers import Forecast, WorkerGroup, progress_bar, shared_failures
 
 # What a method raises to refuse a step, and what a potential raises on a path that is lost.
 _REFUSALS = (ValueError, torch.linalg.LinAlgError)
@@ -124,21 +126,23 @@ class Measurements(NamedTuple):
 
     weak: JointMoments
     squared_distance: JointMoments
-    squared_values: RunningMoments
+    values: RunningMoments  # of the fine run
     squared_size: RunningMoments
     seconds: Tensor
     failures: dict[tuple[str, int], str]  # by method and step count
     cautions: dict[tuple[str, int], str]
+    eager: set[str]  # the methods that ran without a kernel
 
     def merged(self, other: "Measurements") -> "Measurements":
         return Measurements(
             self.weak.merged(other.weak),
             self.squared_distance.merged(other.squared_distance),
-            self.squared_values.merged(other.squared_values),
+            self.values.merged(other.values),
             self.squared_size.merged(other.squared_size),
             self.seconds + other.seconds,
             other.failures | self.failures,
             other.cautions | self.cautions,
+            other.eager | self.eager,
         )
 
 
@@ -160,40 +164,49 @@ class Study:
 
     def measure(self, rows: slice, report_steps: Callable[[int], object]) -> Measurements:
         y0, observer = self.problem.y0[rows], Observer(self.problem, self.observables, rows)
-        failures, cautions = {}, {}
+        failures, cautions, eager = {}, {}, set()
 
         def run(methods: list[str], count: int) -> list[Trial]:
             settings = self.path, self.compile, report_steps
             trials = run_together(self.problem, rows, methods, count, *settings)
             failures.update({(x.method, count): x.failure for x in trials if x.failure})
             cautions.update({(x.method, count): x.caution for x in trials if x.caution})
+            eager.update(
+                x.method for x in trials if x.run and not x.run.choice_at_start().is_compiled
+            )
             return trials
 
-        def observe(trial: Trial) -> Tensor:
+        def observe(trial: Trial) -> Values:
             # An observable may refuse a state that is not finite.
-            return observer.at(y0) * math.nan if trial.failure else observer.at(trial.y)
+            return observer.values(
+                observer.at(y0) * math.nan if trial.failure else observer.at(trial.y)
+            )
 
         (fine,) = run([self.fine_method], self.fine_count)
         fine_values, fine_y = observe(fine), on_host(fine.y)
-        target = fine_values if self.exact is None else self.exact
         weak, distances, seconds = [], [], []
         for count in self.counts:
             trials = run(self.methods, count)
-            weak.append(torch.stack([observe(x) - target for x in trials], dim=1))
+            values = [observe(x) for x in trials]
+            weak.append([x.minus(fine_values) for x in values] if self.exact is None else values)
             gaps = [(on_host(x.y) - fine_y).square().sum(1) for x in trials]
             distances.append(torch.stack(gaps, dim=1))
             seconds.append([x.seconds for x in trials])
+        _, means, products = zip(*map(Values.joint, zip(*weak, strict=True)), strict=True)
         return Measurements(
-            JointMoments.of(torch.stack(weak, dim=-1)),
+            JointMoments(len(y0), torch.stack(means), torch.stack(products)),
             JointMoments.of(torch.stack(distances, dim=-1)),
-            RunningMoments.of(fine_values.square()),
+            fine_values.moments(),
             RunningMoments.of((fine_y.square() + on_host(y0).square()).sum(1)),
             fine_y.new_tensor(seconds).T,
             failures,
             cautions,
+            eager,
         )
 
-    def summarise(self, found: Measurements, forces: dict[str, float]) -> Comparison:
+    def summarise(
+        self, found: Measurements, forces: dict[str, float], observer: Observer, remarks: list[str]
+    ) -> Comparison:
         strong, size = found.squared_distance.mean.sqrt(), found.squared_size.mean.sqrt()
         failures = dict(found.failures)
         for row, column in (strong > _RUNAWAY * size).nonzero().tolist():
@@ -207,8 +220,7 @@ class Study:
             return dict(zip(self.methods, table, strict=True))
 
         def by_name(table: Tensor) -> dict[str, dict[str, Tensor]]:
-            rows = by_method(table).items()
-            return {method: dict(zip(self.observables, x, strict=True)) for method, x in rows}
+            return {m: observer.by_name(x.movedim(0, -1)) for m, x in by_method(table).items()}
 
         t1, counts, y0 = self.path.t1, strong.new_tensor(self.counts), self.problem.y0
         fine = f"{self.fine_method} at dt={t1 / self.fine_count:.4g}"
@@ -223,27 +235,28 @@ class Study:
             weak_covariance = weak_covariance.nan_to_num(0.0)
             strong_covariance = strong_covariance.nan_to_num(0.0)
         rounding = 4 * torch.finfo(y0.dtype).eps * math.sqrt(self.fine_count)
-        value_sizes = found.squared_values.mean.sqrt().nan_to_num(0.0).tolist()
-        remarks, per_step = found.cautions | failures, [forces[m] for m in self.methods]
+        mean_square = found.values.mean**2 + found.values.squares / found.values.size
+        notes, per_step = found.cautions | failures, [forces[m] for m in self.methods]
+        weak = found.weak.mean - (0 if self.exact is None else self.exact[:, None])
         return Comparison(
             dts=t1 / counts,
-            error=by_name(found.weak.mean + blanks[:, None]),
+            error=by_name(weak + blanks[:, None]),
             stderr=by_name(weak_covariance.diagonal(dim1=-2, dim2=-1).sqrt() + blanks[:, None]),
             strong_error=by_method(strong + blanks),
             force_evaluations=by_method(torch.outer(counts.new_tensor(per_step), counts) + blanks),
             seconds=by_method(found.seconds + blanks),
-            notes={m: [remarks.get((m, count), "") for count in self.counts] for m in self.methods},
+            notes={m: [notes.get((m, count), "") for count in self.counts] for m in self.methods},
             seed=self.path.seed,
             _heading=(
                 f"Errors at t={t1:g} over {len(y0)} paths, against "
                 f"{fine if self.exact is None else f'the given values (strong: against {fine})'}"
             ),
-            _weak_floor={
-                name: rounding * x for name, x in zip(self.observables, value_sizes, strict=True)
-            },
+            _weak_floor=observer.by_name(rounding * mean_square[0].sqrt().nan_to_num(0.0)),
             _strong_floor=rounding * size.item(),
             _weak_covariance=by_name(weak_covariance),
             _strong_covariance=by_method(strong_covariance),
+            _eager=tuple(m for m in self.methods if self.compile and m in found.eager),
+            _remarks=tuple(remarks),
         )
 
     def _is_noisy(self) -> bool:
@@ -265,7 +278,7 @@ def compare(
     observables: Mapping[str, Observable],
     methods: Sequence[str],
     dts: Sequence[float],
-    reference: Mapping[str, float] | None = None,
+    reference: Mapping[str, Any] | None = None,
     seed: int | None = None,
     chunk_size: int | None = None,
     distributed: bool = False,
@@ -281,31 +294,46 @@ def compare(
         sde: The model.
         y0: The states `(batch, width)` at time zero, one for each path.
         t1: The time at which errors are measured.
-        observables: Functions `fn(q, p) -> (batch,)`, by name.
+        observables: By name, functions `fn(y)` or `fn(q, p)` that return `(batch,)` or
+            `(batch, *shape)`, a `Histogram` of one, or the name of one of the model's `integrals`.
         methods: Ours or torchsde's.
         dts: For each, `t1` is cut into the fewest equal steps that are no longer.
         reference: The exact mean of each observable at `t1`, to use in place of the fine run's.
             The sampling noise then does not cancel.
         seed: Fixes the noise. `None` draws one from torch's global generator.
         chunk_size: How many paths run at once. It bounds the memory, and changes only rounding.
-            Paths that feel each other all run at once.
+            Coupled paths all run at once.
         distributed: Whether to share the paths among the ranks of the default process group.
         compile: Whether to compile our methods. torchsde's run as they are.
 
     Returns:
         Weak and strong errors, fitted orders and costs. Print it, plot it, or write it as CSV.
+
+    Example:
+        >>> import torch, torchsde_conformal as tc
+        >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=0.1)
+        >>> settings = {"methods": ["euler", "baoab"], "dts": [0.1, 0.05], "seed": 0}
+        >>> position = {"q": lambda q, p: q[:, 0]}
+        >>> found = tc.compare(sde, torch.ones(4000, 2), t1=1.0, observables=position, **settings)
+        >>> round(found.order["euler"]["q"])
+        1
     """
     with shared_failures(distributed):
         check_observables(observables)
         check_compile(compile)
         end, seed = positive_number("t1", t1), checked_seed(seed)
         methods, counts = _checked_methods(methods), _step_counts(t1, dts)
-        exact = None if reference is None else _checked_reference(reference, observables)
         problem = Problem(sde, y0, end)
         settings = {"t1": end, "methods": methods, "dts": counts, "seed": seed}
+        size = math.ceil(_CHUNK_ELEMENTS / y0.shape[1]) if chunk_size is None else chunk_size
+        observer = Observer(
+            problem, observables, slice(0, min(integer("chunk_size", size, at_least=1), len(y0)))
+        )
+        exact = None if reference is None else _checked_reference(reference, observer)
         given = None if exact is None else exact.tolist()
         workers = WorkerGroup.of(distributed, problem, observables, reference=given, **settings)
-        chunks = _chunks(problem, observables, workers.rows, chunk_size)
+        chunks = _chunks(problem, observables, workers.rows, size)
+        remarks = column_remarks(problem, observables)
         problem.check(rows=chunks[0])
 
         fine_count = _REFINEMENT * max(counts)
@@ -320,17 +348,23 @@ def compare(
             problem, observables, exact, methods, counts, fine_method, fine_count, path, compile
         )
         steps = len(chunks) * (fine_count + len(methods) * sum(counts))
+        advice = "Use larger `dts`, fewer paths, or `compile=True`."
+        forecast, done = Forecast(workers, "compare", advice), 0
         with progress_bar(workers, "compare", steps) as bar:
-            found = pooled(study.measure(rows, bar.update) for rows in chunks)
-        return study.summarise(pooled(workers.gather(found)), forces)
+
+            def report_steps(count: int) -> None:
+                nonlocal done
+                bar.update(count)
+                forecast.update(done := done + count, steps)
+
+            found = pooled(study.measure(rows, report_steps) for rows in chunks)
+        return study.summarise(pooled(workers.gather(found)), forces, observer, remarks)
 
 
 def _chunks(
-    problem: Problem, observables: Mapping[str, Observable], rows: slice, size: int | None
+    problem: Problem, observables: Mapping[str, Observable], rows: slice, size: int
 ) -> list[slice]:
-    if size is None:
-        size = math.ceil(_CHUNK_ELEMENTS / problem.y0.shape[1])
-    starts = range(rows.start, rows.stop, integer("chunk_size", size, at_least=1))
+    starts = range(rows.start, rows.stop, size)
     sampled = min(max(starts.step, 2), SAMPLED_PATHS)
     if len(starts) > 1 and is_coupled(problem, observables, sampled):
         return [rows]
@@ -359,6 +393,11 @@ def _step_counts(t1: Any, dts: Any) -> list[int]:
     seen: dict[int, float] = {}
     for dt in _as_list("dts", dts, "[0.1, 0.05]"):
         count = steps_until(t1, dt, ("t1", "dts"))
+        if _REFINEMENT * count > MAX_STEPS:
+            raise ValueError(
+                f"`dts` has {float(dt):g}, whose fine run would take {_REFINEMENT * count:.3g} "
+                f"steps, more than the limit of {MAX_STEPS:.0e}. Check its unit."
+            )
         if count in seen:
             raise ValueError(
                 f"`dts` has {seen[count]:g} and {float(dt):g}, which both cut t1={float(t1):g} "
@@ -368,11 +407,18 @@ def _step_counts(t1: Any, dts: Any) -> list[int]:
     return list(seen)
 
 
-def _checked_reference(reference: Any, observables: Mapping[str, Observable]) -> Tensor:
-    if not isinstance(reference, Mapping) or not set(observables) <= set(reference):
+def _checked_reference(reference: Any, observer: Observer) -> Tensor:
+    if not isinstance(reference, Mapping) or not set(observer.entries) <= set(reference):
         raise ValueError(
-            f"`reference` must be a dict with an exact value for each of {list(observables)}, got "
-            f"{reference!r}. Leave it out to compare with a finer run."
+            f"`reference` must be a dict with an exact value for each of {list(observer.entries)}, "
+            f"got {reference!r}. Leave it out to compare with a finer run."
         )
-    values = [finite_number(f"reference[{name!r}]", reference[name]) for name in observables]
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
+    exact = torch.empty(len(observer.is_share), dtype=torch.float64, device="cpu")
+    for name, (columns, shape, _) in observer.entries.items():
+        value = on_host(as_tensor(label := f"reference[{name!r}]", reference[name]))
+        if value.squeeze().shape != tuple(x for x in shape if x > 1) or not value.isfinite().all():
+            raise ValueError(
+                f"`{label}` must be a finite value of shape {shape}, got {reference[name]!r}."
+            )
+        exact[columns] = value.flatten()
+    return exact

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .display import aligned, axes_grid, chosen_names, write_csv
+from .display import aligned, axes_grid, chosen_names, eager_mark, entry_names, write_csv
 
 # An order describes small steps, so larger ones should not outvote them.
 _MOST_POINTS = 4
@@ -73,6 +74,8 @@ _CSV_COLUMNS = (
 class Comparison:
     """Errors and costs of several methods. Tensors run along `dts`, with NaN where a run failed.
 
+    For an array or a histogram, errors are `(len(dts), *shape)`, and orders have its shape.
+
     Attributes:
         dts: The steps that were taken, in the order given.
         error: `[method][observable]`, the weak error: estimate minus reference.
@@ -94,11 +97,13 @@ class Comparison:
     seed: int
     _heading: str
     # Errors below these may be rounding alone.
-    _weak_floor: dict[str, float]
+    _weak_floor: dict[str, Any]
     _strong_floor: float
     # Between the errors at different steps, which share their paths.
     _weak_covariance: dict[str, dict[str, Tensor]]
     _strong_covariance: dict[str, Tensor]
+    _eager: tuple[str, ...] = ()  # the methods that were to be compiled, and were not
+    _remarks: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release stored no covariances, so its orders have no standard error.
@@ -108,14 +113,14 @@ class Comparison:
         vars(self).update(state)
 
     @property
-    def order(self) -> dict[str, dict[str, float]]:
+    def order(self) -> dict[str, dict[str, Any]]:
         """`[method][observable]`, the weak order. NaN unless two errors stand above their noise."""
-        return {m: {name: fit.order for name, fit in x.items()} for m, x in self._fits.items()}
+        return self._fitted("order")
 
     @property
-    def order_stderr(self) -> dict[str, dict[str, float]]:
+    def order_stderr(self) -> dict[str, dict[str, Any]]:
         """`[method][observable]`, the standard error of `order`."""
-        return {m: {name: fit.stderr for name, fit in x.items()} for m, x in self._fits.items()}
+        return self._fitted("stderr")
 
     @property
     def strong_order(self) -> dict[str, float]:
@@ -132,6 +137,8 @@ class Comparison:
     ) -> "Figure":
         """Plot the size of the weak error. A hollow triangle bounds an error that is lost in noise.
 
+        Of an array, each method's entry with the largest errors is shown.
+
         Args:
             observable: Which to show. The default is all of them, or the first on a given `ax`.
             against: `"dt"` or `"seconds"`. The default is both, or `"dt"` on a given `ax`.
@@ -145,62 +152,76 @@ class Comparison:
         for name, row in zip(names, grid, strict=True):
             for abscissa, axes in zip(abscissas, row, strict=True):
                 self._draw(axes, name, abscissa)
-            row[0].legend(fontsize="small")
+            _add_legend(row[-1], is_beside=ax is None)
         return figure
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row for each method, observable and step size.
+        """Write one row for each method, observable or entry of an array, and step size.
 
         Text that a spreadsheet would run as a formula gets an apostrophe in front.
         """
         rows: list[tuple[str | float, ...]] = [_CSV_COLUMNS]
         for method, errors in self.error.items():
-            for name, error in errors.items():
-                fit, strong_fit = self._fits[method][name], self._strong_fits[method]
+            strong_fit = self._strong_fits[method]
+            for curve in (x for name in errors for x in self._curves(method, name)):
+                fit = curve.fit
                 rows += [
                     (
-                        method,
-                        name,
-                        dt,
-                        error[index].item(),
-                        self.stderr[method][name][index].item(),
-                        fit.order,
-                        self.strong_error[method][index].item(),
-                        strong_fit.order,
-                        self.force_evaluations[method][index].item(),
-                        self.seconds[method][index].item(),
-                        self.notes[method][index],
-                        fit.stderr,
-                        strong_fit.stderr,
+                        *(method, curve.name, dt, curve.error[k].item(), curve.stderr[k].item()),
+                        *(fit.order, self.strong_error[method][k].item(), strong_fit.order),
+                        *(x[method][k].item() for x in (self.force_evaluations, self.seconds)),
+                        *(self.notes[method][k], fit.stderr, strong_fit.stderr),
                     )
-                    for index, dt in enumerate(self.dts.tolist())
+                    for k, dt in enumerate(self.dts.tolist())
                 ]
         write_csv(path, rows)
 
     def __repr__(self) -> str:
         rows = [["method", "dt", *self._weak_floor, "strong", "forces", "seconds"]]
-        footnotes = []
+        footnotes = list(self._remarks)
         for method in self.error:
+            label, curves = self._label(method), [self._worst(method, x) for x in self._weak_floor]
             for index, dt in enumerate(self.dts.tolist()):
-                rows.append([method, f"{dt:.4g}", *self._cells(method, index)])
+                rows.append([label, f"{dt:.4g}", *self._cells(method, curves, index)])
                 if note := self.notes[method][index]:
                     footnotes.append(f"{method} at dt={dt:.4g}: {note}")
-            fits = [*self._fits[method].items(), ("the strong error", self._strong_fits[method])]
-            rows.append([method, "order", *(_printed(fit) for _, fit in fits), "", ""])
+            fits = [
+                *((x.name, x.fit) for x in curves),
+                ("the strong error", self._strong_fits[method]),
+            ]
+            rows.append([label, "order", *(_printed(fit) for _, fit in fits), "", ""])
             footnotes += [_unsettled(method, name, x) for name, x in fits if not x.is_settled]
+            if shown := [x.name for x in curves if x.name not in self._weak_floor]:
+                footnotes.append(f"{method} shows the entries with its largest errors: {shown}.")
+        if self._eager:
+            footnotes.append("(eager): it could not be compiled, so its time is not comparable.")
         if any(row[1] == "order" and "no fit" in row for row in rows[1:]):
             footnotes.insert(0, "no fit: fewer than two errors of one sign stand above the noise.")
         if any(cell.startswith("~") for row in rows[1:] for cell in row):
             footnotes.insert(0, "~ lost in sampling noise or rounding, and left out of the fit.")
         return "\n".join([self._heading, *aligned(rows), *footnotes])
 
-    @cached_property
-    def _fits(self) -> dict[str, dict[str, Fit]]:
-        def fit(method: str, name: str) -> Fit:
-            error, covariance = self.error[method][name], self._weak_covariance[method][name]
-            return fit_order(self.dts, error, covariance, self._is_resolved(method, name))
+    def _curves(self, method: str, name: str) -> list["_Curve"]:
+        """One for each entry of the observable."""
+        error, count = self.error[method][name], len(self.dts)
+        columns = [x.reshape(count, -1).T for x in (error, self.stderr[method][name])]
+        covariances = self._weak_covariance[method][name].reshape(count, count, -1).movedim(-1, 0)
+        floors = torch.as_tensor(self._weak_floor[name], dtype=error.dtype).flatten().tolist()
+        parts = zip(entry_names(name, error.shape[1:]), *columns, covariances, floors, strict=True)
+        return [_Curve(self.dts, *part) for part in parts]
 
-        return {m: {name: fit(m, name) for name in errors} for m, errors in self.error.items()}
+    def _worst(self, method: str, name: str) -> "_Curve":
+        return max(self._curves(method, name), key=lambda x: x.error.abs().nansum().item())
+
+    def _fitted(self, field: str) -> dict[str, dict[str, Any]]:
+        def fitted(method: str, name: str, error: Tensor) -> Any:
+            values = [getattr(x.fit, field) for x in self._curves(method, name)]
+            return error.new_tensor(values).view(error.shape[1:]) if error.ndim > 1 else values[0]
+
+        return {m: {k: fitted(m, k, x) for k, x in each.items()} for m, each in self.error.items()}
+
+    def _label(self, method: str) -> str:
+        return method + eager_mark(method in self._eager)
 
     @cached_property
     def _strong_fits(self) -> dict[str, Fit]:
@@ -209,21 +230,14 @@ class Comparison:
             for m, error in self.strong_error.items()
         }
 
-    def _noise(self, method: str, name: str) -> Tensor:
-        return _STANDARD_ERRORS_TO_COUNT * self.stderr[method][name] + self._weak_floor[name]
-
-    def _is_resolved(self, method: str, name: str) -> Tensor:
-        return self.error[method][name].abs() > self._noise(method, name)
-
-    def _cells(self, method: str, index: int) -> list[str]:
+    def _cells(self, method: str, curves: list["_Curve"], index: int) -> list[str]:
         if self.seconds[method][index].isnan():
             verdict = self.notes[method][index].partition(":")[0]
             return [verdict] * len(self._weak_floor) + ["-"] * 3
         cells = []
-        for name, error in self.error[method].items():
-            is_clear = self._is_resolved(method, name)[index] or error[index].isnan()
-            stderr = self.stderr[method][name][index]
-            cells.append(f"{'' if is_clear else '~'}{error[index]:+.2e} ± {stderr:.1e}")
+        for x in curves:
+            mark = "" if x.is_resolved[index] or x.error[index].isnan() else "~"
+            cells.append(f"{mark}{x.error[index]:+.2e} ± {x.stderr[index]:.1e}")
         return [
             *cells,
             f"{self.strong_error[method][index]:.2e}",
@@ -232,22 +246,60 @@ class Comparison:
         ]
 
     def _draw(self, ax: "Axes", name: str, against: str) -> None:
-        for method, fits in self._fits.items():
-            x = self.dts if against == "dt" else self.seconds[method]
-            size, stderr = self.error[method][name].abs(), self.stderr[method][name]
-            by_step, is_resolved = self.dts.argsort(), self._is_resolved(method, name)
-            clear = by_step[is_resolved[by_step]]
-            order = _printed(fits[name], prefix="order ")
-            (line,) = ax.plot(x[clear], size[clear], "o-", markersize=4, label=f"{method}, {order}")
-            colour = line.get_color()
+        has_bounds = False
+        for method in self.error:
+            x, curve = (
+                self.dts if against == "dt" else self.seconds[method],
+                self._worst(method, name),
+            )
+            size, stderr, is_resolved = curve.error.abs(), curve.stderr, curve.is_resolved
+            clear = self.dts.argsort()[is_resolved[self.dts.argsort()]]
+            entry = f", {curve.name}" * (curve.name != name)
+            label = f"{self._label(method)}{entry}, {_printed(curve.fit, prefix='order ')}"
+            colour = ax.plot(x[clear], size[clear], "o-", markersize=4, label=label)[0].get_color()
             ax.vlines(x[clear], (size - stderr)[clear], (size + stderr)[clear], colors=colour)
-            bound = (size + 2 * stderr.nan_to_num(0.0)).clamp_min(self._weak_floor[name])
+            bound = (size + 2 * stderr.nan_to_num(0.0)).clamp_min(curve.floor)
             ax.plot(x[~is_resolved], bound[~is_resolved], "v", color=colour, fillstyle="none")
+            has_bounds |= bool(bound[~is_resolved].isfinite().any())
+        if has_bounds:
+            ax.plot([], [], "v", color="grey", fillstyle="none", label="lost in noise: upper bound")
         if any(x.isfinite().any() for x in (errors[name] for errors in self.error.values())):
             ax.set_xscale("log", base=2 if against == "dt" else 10)
             ax.set_yscale("log")
         ax.set(xlabel=against, ylabel=f"|weak error| of {name}")
         ax.grid(alpha=0.3)
+
+
+class _Curve(NamedTuple):
+    """One method's errors in one number, along the steps."""
+
+    dts: Tensor
+    name: str
+    error: Tensor
+    stderr: Tensor
+    covariance: Tensor
+    floor: float
+
+    @property
+    def is_resolved(self) -> Tensor:
+        return self.error.abs() > _STANDARD_ERRORS_TO_COUNT * self.stderr + self.floor
+
+    @property
+    def fit(self) -> Fit:
+        return fit_order(self.dts, self.error, self.covariance, self.is_resolved)
+
+
+def _add_legend(ax: "Axes", *, is_beside: bool) -> None:
+    """Beside the axes; or, where the layout is the caller's, in room made above the data."""
+    if is_beside:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0)
+        width, height = ax.figure.figure.get_size_inches()
+        ax.figure.figure.set_size_inches(max(width, 4.8 * ax.get_gridspec().ncols + 2.6), height)  # type: ignore[union-attr]
+        return
+    legend = ax.legend(fontsize="x-small", loc="upper left")
+    share = min(legend.get_window_extent().height / ax.get_window_extent().height + 0.06, 0.85)
+    ax.autoscale_view()
+    ax.set_ylim(top=(ax.transAxes + ax.transData.inverted()).transform((0, 1 / (1 - share)))[1])
 
 
 def _printed(fit: Fit, prefix: str = "") -> str:

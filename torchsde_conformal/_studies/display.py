@@ -1,11 +1,16 @@
 """Tables, CSV files and axes for the results. Only this imports matplotlib, and only to plot."""
 
 import csv
+import itertools
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_MOST_ROWS = 12
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -14,6 +19,45 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return [
         "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in rows
     ]
+
+
+def eager_mark(ran_eagerly: bool) -> str:
+    """What follows the name of a method that was to be compiled."""
+    return " (eager)" * ran_eagerly
+
+
+def entry_names(name: str, shape: Sequence[int]) -> list[str]:
+    """`name` for a single number, and `name[i, j]` for each entry of an array."""
+    return [f"{name}{list(x) or ''}" for x in itertools.product(*map(range, shape))]
+
+
+def entries(name: str, *arrays: Any) -> list[tuple[Any, ...]]:
+    """Each entry's name, and its value in each of `arrays`."""
+    names = entry_names(name, np.shape(arrays[0]))
+    return list(zip(names, *(np.asarray(x).flat for x in arrays), strict=True))
+
+
+def abridged(rows: list[list[str]]) -> list[list[str]]:
+    """The rows of one observable, or evenly spaced ones if there are many."""
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    shown = [rows[round(x)] for x in np.linspace(0, len(rows) - 1, _MOST_ROWS - 1)]
+    return [*shown, [f"({len(shown)} of {len(rows)} entries)", *[""] * (len(rows[0]) - 1)]]
+
+
+def draw_array(
+    ax: Any, name: str, mean: Tensor, margin: Tensor, edges: Tensor | None, label: str = ""
+) -> None:
+    """Draw `mean ± margin` over a histogram's `edges`, or against the flattened index."""
+    mean, margin = mean.flatten(), margin.flatten().nan_to_num(0.0, 0.0)
+    if edges is None:
+        ax.errorbar(range(len(mean)), mean, margin, fmt="o-", markersize=3, label=label)
+        ax.locator_params(axis="x", integer=True)
+        ax.set(xlabel="entry", ylabel=name)
+    else:
+        colour = ax.stairs(mean, edges, label=label).get_edgecolor()
+        ax.stairs(mean + margin, edges, baseline=mean - margin, fill=True, color=colour, alpha=0.3)
+        ax.set(xlabel=name, ylabel="share of samples")
 
 
 def write_csv(path: str | os.PathLike[str], rows: Iterable[Sequence[str | float]]) -> None:

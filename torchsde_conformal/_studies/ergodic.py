@@ -5,10 +5,10 @@ import math
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,18 +19,32 @@ from .._compat import outside_dynamo
 from .._run.run import Run
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
 from . import checkpoint as files
-from .arguments import check_compile, check_method, check_observables, checked_seed
-from .average import Ensemble, ErgodicAverage, summarise
+from .arguments import check_compile, check_method, checked_seed
+from .average import ErgodicAverage, RunFacts, summarise
 from .digest import digest
+from .display import eager_mark
+from .error_bars import has_bursts
+from .forcing import timed_functions
 from .identity import Identity
-from .observables import Observable, Observer
+from .observables import (
+    Observable,
+    Observer,
+    check_observables,
+    column_remarks,
+    edges_of,
+    is_coupled,
+)
 from .problem import Problem
-from .sums import Progress, Sampling
-from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
+from .sums import ChunkSums, Progress, Sampling
+from .workers import Forecast, WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 # Long enough to hide the work between chunks, and short enough to stay in the processor's cache.
 _SHORTEST_CHUNK, _LONGEST_EAGER_CHUNK = 8, 256
 _CHUNK_ELEMENTS = 2**20
+# A step is unstable if its states grow this much larger than those of a control run's finer one.
+_BLOW_UP, _CONTROL_REFINEMENT, _CONTROL_STEPS = 30, 8, 1024
+
+_recent_ends: collections.deque[tuple[int, str]] = collections.deque(maxlen=1024)
 
 
 @outside_dynamo
@@ -45,6 +59,7 @@ def ergodic_average(
     method: str = "conformal4",
     burn_in: float = 0.0,
     every: int = 1,
+    groups: Tensor | None = None,
     seed: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -61,19 +76,20 @@ def ergodic_average(
         y0: The states `(batch, width)` at time zero. One path is enough.
         t1: The run ends with the first step that reaches this time.
         dt: The step.
-        observables: Functions `fn(q, p) -> (batch,)` without side effects, by name. The name of
-            one of the model's `integrals` may stand for a function.
+        observables: By name, functions `fn(y)` or `fn(q, p)` without side effects that return
+            `(batch,)` or `(batch, *shape)`, or a `Histogram` of one.
         method: One of ours or of torchsde's.
         burn_in: The time to leave out at the start.
         every: After the burn-in, the observables are evaluated at every so many steps.
+        groups: A label from 0 on for each path, `(batch,)`. Each group is averaged apart, along a
+            new first axis, so that one batch can sweep a parameter.
         seed: Fixes the noise. `None` takes the checkpoint's, or draws one from torch's global
             generator.
         checkpoint: A file in which to save the run now and then, at its end, and on Ctrl-C. If it
             exists, the run resumes from it, and `t1` may be later than before.
         checkpoint_seconds: The wall-clock time between saves.
         distributed: Whether to share the paths among the ranks of the default process group.
-        compile: Whether to compile the steps, and the observables if they can be traced. For our
-            methods only.
+        compile: Whether to compile the steps, and the observables if they can be traced.
 
     Returns:
         The means with their standard errors, effective sample sizes and running curves, and the
@@ -81,6 +97,16 @@ def ergodic_average(
 
     Raises:
         ValueError: If `checkpoint` is damaged or from a different run. It is left untouched.
+
+    Example:
+        >>> import torch, torchsde_conformal as tc
+        >>> kT, labels = torch.tensor([1.0, 2.0]), torch.arange(2).repeat(1000)
+        >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=tc.PerSample(kT[labels]))
+        >>> square = {"q²": lambda q, p: q[:, 0] ** 2}
+        >>> settings = {"t1": 200, "dt": 0.5, "burn_in": 10, "groups": labels, "seed": 0}
+        >>> found = tc.ergodic_average(sde, torch.zeros(2000, 2), observables=square, **settings)
+        >>> [round(mean, 1) for mean in found.mean["q²"].tolist()]
+        [1.0, 2.0]
     """
     with shared_failures(distributed):
         check_observables(observables)
@@ -90,41 +116,89 @@ def ergodic_average(
         path = None if checkpoint is None else files.checked_path(checkpoint)
         interval, h = _checked_interval(checkpoint_seconds), sampling.h
         problem = Problem(sde, y0, sampling.steps * h)
-        y0, names, unpack = problem.y0, list(observables), problem.model.layout.unpack
+        y0, labels = problem.y0, _checked_labels(groups, len(problem.y0))
 
         settings: dict[str, Any] = {"method": method, "dt": h, "burn_in": float(burn_in)}
         settings |= {"every": sampling.every} if sampling.every > 1 else {}
+        settings |= {} if groups is None else {"groups": f"hash {digest(labels)}"}
         shared = {"t1": problem.t1, "seed": seed, "checkpoint": path is not None, **settings}
         workers = WorkerGroup.of(distributed, problem, observables, **shared)
         problem.check(rows=workers.rows)
         observer = Observer(problem, observables, workers.rows)
+        remarks, are_coupled = (
+            column_remarks(problem, observables),
+            is_coupled(problem, observables),
+        )
+        are_alike = problem.alike_within(labels, Observer(problem, observables).at)
 
         saved, identity = None, Identity({}, {})
         if path is not None:
+            settings |= edges_of(observables)
             identity = workers.lead(lambda: Identity.of(problem, observables, h, **settings))
             saved = workers.lead(lambda: files.load(path, identity, seed, sampling.steps))
         seed = workers.agree_on(seed) if saved is None else saved.seed
+        columns = observer.direct, sum(bins.count for bins in observer.bins)
+        may_skip_paths = [x and not are_coupled for x in are_alike]
+        progress = Progress.at_start(y0, labels.numpy(), may_skip_paths, *columns)
         bm = problem.grid(workers.rows, method, h, seed)
         with collected_stability_warnings() as cautions:
             run = problem.run(workers.rows, method, h, sampling.steps, bm, compile, observer)
-        chunk_steps = workers.lead(lambda: _chunk_steps(y0, run.length))
-        start = saved or files.Checkpoint(
-            identity, seed, chunk_steps, Progress.at_start(y0, len(names))
+        numbers = len(y0) * max(y0.shape[1], observer.width)
+        chunk_steps = workers.lead(lambda: _chunk_steps(numbers, run.length))
+        start = saved or files.Checkpoint(identity, seed, chunk_steps, progress)
+
+        _warn_of_replay(seed, problem)
+        long_run = _LongRun(
+            problem, workers, run, observer, method, sampling, path, interval, start
         )
-        ensemble = Ensemble.of(problem, observables)
+        long_run.warn_once("".join(workers.lead(lambda: cautions[:1])))
+        final = long_run.finish()
+        _remember_end(seed, problem, final.y)
+        facts = RunFacts(
+            method=method + eager_mark(compile and not run.choice_at_start().is_compiled),
+            seed=seed,
+            is_grouped=groups is not None,
+            are_alike=_with_equal_constants(are_alike, labels, y0.cpu(), final.y),
+            are_coupled=are_coupled,
+            friction=problem.friction().numpy(),
+            integrals=[name for name, x in observables.items() if isinstance(x, str)],
+            is_driven=bool(timed_functions(problem.model, y0, 0.618 * problem.t1)),
+            is_unstable=long_run.is_unstable(final),
+            remarks=remarks,
+        )
+        return summarise(final, observer, sampling, facts, y0.device)
 
-        warn_of_replay(seed, unpack(y0)[0])
-        stream = Stream(workers, run, y0.device, method, sampling, path, interval, start)
-        stream.caution("".join(workers.lead(lambda: cautions[:1])))
-        final = stream.collected(stream.finish())
-        remember_end(seed, unpack(y0)[0], unpack(final.y)[0])
-        final = final._replace(y=final.y.to(y0.device))
-        return summarise(final, names, sampling, ensemble, method=method, seed=seed)
 
-
-def _chunk_steps(y0: Tensor, steps_at_once: int) -> int:
-    fitting = min(_CHUNK_ELEMENTS // y0.numel(), max(steps_at_once, _LONGEST_EAGER_CHUNK))
+def _chunk_steps(numbers_a_step: int, steps_at_once: int) -> int:
+    fitting = min(_CHUNK_ELEMENTS // numbers_a_step, max(steps_at_once, _LONGEST_EAGER_CHUNK))
     return max(fitting // _SHORTEST_CHUNK, 1) * _SHORTEST_CHUNK
+
+
+def _with_equal_constants(
+    are_alike: list[bool], labels: Tensor, y0: Tensor, y: Tensor
+) -> list[bool]:
+    """A column of the state that never changes is a parameter, which may differ between paths."""
+    constants = y0[:, (y0 == y).all(0)]
+    if y0.shape[1] == constants.shape[1]:
+        return are_alike
+    return [x and not constants[labels == k].diff(dim=0).any() for k, x in enumerate(are_alike)]
+
+
+def _checked_labels(groups: Any, paths: int) -> Tensor:
+    if groups is None:
+        return torch.zeros(paths, dtype=torch.int64, device="cpu")
+    labels = np.asarray(groups.detach().cpu() if isinstance(groups, Tensor) else groups)
+    if labels.dtype.kind not in "iub" or labels.shape != (paths,):
+        raise ValueError(
+            f"`groups` must hold one integer for each of the {paths} paths, got {labels.dtype} of "
+            f"shape {labels.shape}. `values.unique(return_inverse=True)[1]` gives such labels."
+        )
+    if (found := np.unique(labels))[0] != 0 or found[-1] != len(found) - 1:
+        raise ValueError(
+            f"`groups` must use every label from 0 on, got {len(found)} labels from {found[0]} to "
+            f"{found[-1]}. `groups.unique(return_inverse=True)[1]` renumbers them."
+        )
+    return torch.from_numpy(labels.astype(np.int64))
 
 
 def _checked_interval(seconds: float) -> float:
@@ -133,137 +207,176 @@ def _checked_interval(seconds: float) -> float:
     return float(seconds)
 
 
-@dataclass
-class Stream:
-    """One worker's part of the run. All workers take each turn together."""
-
-    workers: WorkerGroup
-    run: Run
-    device: torch.device
-    method: str
-    sampling: Sampling
-    path: Path | None
-    interval: float
-    start: files.Checkpoint
-    save_due: float = -math.inf  # at once, so that a file that cannot be written fails early
-    has_warned: bool = False
-
-    @property
-    def h(self) -> float:
-        return self.sampling.h
-
-    def finish(self) -> Progress:
-        length, steps = self.start.chunk_steps, self.sampling.steps
-        progress = whole = self.start.progress.part(self.workers.rows, self.device)
-        self.workers.gather(None)  # from here on, all workers save after a failure
-        # An interrupt in the middle of an exchange would put the workers out of step.
-        with (
-            deferred_interrupts(self.workers.size > 1 and self.path is not None) as pressed,
-            progress_bar(self.workers, "ergodic_average", steps, progress.step) as bar,
-        ):
-            try:
-                with shared_failures(self.workers.size > 1):
-                    for first in range(progress.step, steps, length):
-                        chunk = range(first, min(first + length, steps))
-                        progress, turn = self._advance(progress, chunk, pressed)
-                        bar.update(len(chunk))
-                        if turn.lost:
-                            break
-                        if len(chunk) == length:
-                            whole = progress
-                        if turn.is_interrupted:
-                            raise KeyboardInterrupt
-                        if turn.is_save_due:
-                            self._save(whole)
-            except BaseException as error:
-                # A run that fails at once leaves no file, which would bar the corrected run.
-                if whole.step or isinstance(error, KeyboardInterrupt):
-                    self._save(whole)
-                raise
-            self._save(whole)
-        return progress
-
-    def collected(self, progress: Progress) -> Progress:
-        return Progress.joined(self.workers.gather(progress.part(slice(None), "cpu")))
-
-    def caution(self, message: str) -> None:
-        if message and not self.has_warned:
-            self.has_warned = True
-            warn(message, StabilityWarning)
-
-    def _advance(
-        self, progress: Progress, chunk: range, pressed: threading.Event
-    ) -> tuple[Progress, "ChunkReport"]:
-        kept = self.sampling.within(chunk)
-        stops: Any = chunk.start + np.arange(kept.start, kept.stop, kept.step)
-        if len(chunk) not in kept:
-            stops = np.append(stops, chunk.stop)
-        with collected_stability_warnings() as cautions:
-            outputs, y, carried = self.run.solve(progress.y, chunk.start, stops, progress.carried)
-        digest = progress.digest(outputs[: len(kept)].numpy()) if kept else None
-        own = ChunkReport(
-            totals=np.zeros(0) if digest is None else digest.totals,
-            lost=int((~y.isfinite().all(1)).sum()),
-            caution="".join(cautions[:1]),
-            is_interrupted=pressed.is_set(),
-            is_save_due=time.monotonic() >= self.save_due,
-        )
-        turn = ChunkReport.joined(self.workers.gather(own))
-        self._warn(turn, chunk)
-        moved = progress._replace(step=chunk.stop, y=y, carried=carried)
-        return moved if digest is None else moved.with_samples(digest, turn.totals), turn
-
-    def _warn(self, turn: "ChunkReport", chunk: range) -> None:
-        if turn.lost:
-            warn(
-                f"{self.method}: {turn.lost} of {self.workers.paths} paths stopped being finite "
-                f"between t={chunk.start * self.h:.6g} and t={chunk.stop * self.h:.6g}, so the run "
-                f"ends there and its averages are NaN. Try a `dt` below {self.h:.3g}.",
-                StabilityWarning,
-            )
-        else:
-            self.caution(turn.caution)
-
-    def _save(self, progress: Progress) -> None:
-        if (path := self.path) is not None:
-            checkpoint = self.start._replace(progress=self.collected(progress))
-            self.workers.lead(lambda: files.save(path, checkpoint))
-        self.save_due = time.monotonic() + self.interval
-
-
-@dataclass(frozen=True)
-class ChunkReport:
+class ChunkReport(NamedTuple):
     """What the workers tell each other after a chunk."""
 
-    totals: np.ndarray
+    totals: np.ndarray  # of the samples, by group
     lost: int
     caution: str
     is_interrupted: bool
     is_save_due: bool
 
-    @staticmethod
-    def joined(turns: list["ChunkReport"]) -> "ChunkReport":
-        return ChunkReport(
-            totals=np.sum([turn.totals for turn in turns], axis=0),
-            lost=sum(turn.lost for turn in turns),
-            caution=max(turn.caution for turn in turns),
-            is_interrupted=any(turn.is_interrupted for turn in turns),
-            is_save_due=turns[0].is_save_due,
+
+@dataclass
+class _LongRun:
+    """One worker's part of the run. All workers take each chunk together.
+
+    Chunks lie at fixed step numbers, and each is a pure function of the progress before it. Only
+    whole chunks are saved, so a resumed run repeats the arithmetic of one that was never stopped.
+    """
+
+    problem: Problem
+    workers: WorkerGroup
+    run: Run
+    observer: Observer
+    method: str
+    sampling: Sampling
+    path: Path | None
+    interval: float
+    start: files.Checkpoint
+
+    def __post_init__(self) -> None:
+        rows, is_first = self.workers.rows, self.workers.rank == 0
+        progress = self.start.progress.part(rows, self.problem.y0.device, has_curve=is_first)
+        if self.observer.bins:
+            progress.grain = max(progress.grain, progress.curve.width_for(self.sampling.samples))
+        self._progress, self._can_save, self._has_warned = progress, True, False
+        self._save_due = -math.inf  # at once, so that a file that cannot be written fails early
+        self._peak, self._growth = np.zeros(2), 1.0
+        self._steepest: list[tuple[int, Tensor, tuple[Tensor, ...]]] = [
+            (0, self.problem.y0[rows], ())
+        ]
+
+    def finish(self) -> Progress:
+        """Run to the end, and return the progress of all workers."""
+        length, steps, workers = self.start.chunk_steps, self.sampling.steps, self.workers
+        advice = "Lower `t1`, raise `dt`, or use `compile=True`. `checkpoint=` saves a long run."
+        forecast = Forecast(workers, "ergodic_average", advice)
+        workers.gather(None)  # from here on, all workers save after a failure
+        # An interrupt in the middle of an exchange would put the workers out of step.
+        with (
+            deferred_interrupts(workers.size > 1 and self.path is not None) as pressed,
+            progress_bar(workers, "ergodic_average", steps, self._progress.step) as bar,
+        ):
+            try:
+                with shared_failures(workers.size > 1):
+                    for first in range(self._progress.step, steps, length):
+                        chunk = range(first, min(first + length, steps))
+                        if not self._advance(chunk, pressed):
+                            break
+                        bar.update(len(chunk))
+                        forecast.update(chunk.stop, steps)
+            except BaseException as error:
+                # A run that fails at once leaves no file, which would bar the corrected run.
+                is_worth_it = self._progress.step > 0 or isinstance(error, KeyboardInterrupt)
+                self._can_save &= is_worth_it
+                self._save()
+                raise
+            self._save()
+        return self._collected()
+
+    def warn_once(self, message: str) -> None:
+        if message and not self._has_warned:
+            self._has_warned = True
+            warn(message, StabilityWarning)
+
+    def is_unstable(self, final: Progress) -> bool:
+        """Whether the step has blown paths up, although they stayed finite."""
+        blocks = final.blocks.sums[: final.moments.size // final.blocks.width]
+        series = blocks[..., : self.observer.direct], final.y.numpy()
+        if not final.y.isfinite().all() or not any(x.size and has_bursts(x) for x in series):
+            return False
+        with collected_stability_warnings():
+            return any(self.workers.gather(any(self._outgrows_control(*x) for x in self._steepest)))
+
+    def _outgrows_control(self, first: int, y: Tensor, carried: tuple[Tensor, ...]) -> bool:
+        """Repeat a stretch beside a run with a finer step, and compare the sizes of the states."""
+        last = min(first + max(self.start.chunk_steps, _CONTROL_STEPS), self.sampling.steps)
+        leg = max((last - first) // 64, 16)
+
+        def peaks(parts: int, y: Tensor, carried: tuple[Tensor, ...]) -> Iterator[Tensor]:
+            settings = self.workers.rows, self.method, self.sampling.h / parts
+            bm, peak = self.problem.grid(*settings, self.start.seed), y.abs().amax(0)
+            run = self.problem.run(
+                *settings, parts * last, bm, self.run.choice_at_start().is_compiled
+            )
+            for step in range(first, last, leg):
+                stops = range(parts * (step + 1), parts * min(step + leg, last) + 1, parts)
+                ys, y, carried = run.solve(y, parts * step, stops, carried, bm)
+                yield (peak := torch.maximum(peak, ys.abs().amax((0, 1))))
+
+        pairs = zip(peaks(1, y, carried), peaks(_CONTROL_REFINEMENT, y, ()), strict=True)
+        return any(((coarse > _BLOW_UP * fine) & (fine > 0)).any() for coarse, fine in pairs)
+
+    def _advance(self, chunk: range, pressed: threading.Event) -> bool:
+        """Take the steps `chunk`, and tell whether the run can go on."""
+        progress, kept = self._progress, self.sampling.within(chunk)
+        stops: Any = np.arange(kept.start, kept.stop, kept.step)
+        if chunk.stop not in kept:
+            stops = np.append(stops, chunk.stop)
+        with collected_stability_warnings() as cautions:
+            outputs, y, carried = self.run.solve(progress.y, chunk.start, stops, progress.carried)
+        samples = outputs[: len(kept)].numpy()
+        sums = progress.summed(samples) if kept else None
+        own = ChunkReport(
+            totals=np.zeros(0) if sums is None else progress.by_group(sums.sums),
+            lost=int((~y.isfinite().all(1)).sum()),
+            caution="".join(cautions[:1]),
+            is_interrupted=pressed.is_set(),
+            is_save_due=time.monotonic() >= self._save_due,
         )
+        reports = self.workers.gather(own)
+        if lost := sum(x.lost for x in reports):
+            h = self.sampling.h
+            warn(
+                f"{self.method}: {lost} of {self.workers.paths} paths stopped being finite between "
+                f"t={chunk.start * h:.6g} and t={chunk.stop * h:.6g}, so the run ends there and "
+                f"its averages are NaN. Try a `dt` below {h:.3g}. If that does not help, the model "
+                "itself lets paths escape to infinity.",
+                StabilityWarning,
+            )
+        else:
+            self.warn_once(max(x.caution for x in reports))
+        is_whole = len(chunk) == self.start.chunk_steps and not lost
+        if not is_whole:
+            self._save()
+        self._note_growth(y, sums)
+        with deferred_interrupts(self.path is not None):
+            self._can_save = False  # the sums change in place
+            if sums is not None:
+                totals = np.sum([x.totals for x in reports], axis=0) * (self.workers.rank == 0)
+                progress.add(sums, totals, samples, self.observer.bins)
+            progress.step, progress.y, progress.carried = chunk.stop, y, carried
+            self._can_save = is_whole
+        if any(x.is_interrupted for x in reports):
+            raise KeyboardInterrupt
+        if reports[0].is_save_due:
+            self._save()
+        return not lost
+
+    @np.errstate(all="ignore")
+    def _note_growth(self, y: Tensor, sums: ChunkSums | None) -> None:
+        """Remember the start of the chunk in which the paths outgrew their past the most."""
+        size = np.abs(y.cpu().numpy()).max()
+        spread = 0.0 if sums is None else sums.moments.squares.numpy().max(initial=0) ** 0.5
+        sizes, progress = np.array([size, spread]), self._progress
+        if (growth := np.where(self._peak > 0, sizes / self._peak, 0).max()) > self._growth:
+            self._growth = growth
+            self._steepest[1:] = [(progress.step, progress.y, progress.carried)]
+        self._peak = np.maximum(self._peak, sizes)
+
+    def _collected(self) -> Progress:
+        return Progress.joined(self.workers.gather(self._progress.part(slice(None), "cpu")))
+
+    def _save(self) -> None:
+        if (path := self.path) is not None and all(self.workers.gather(self._can_save)):
+            checkpoint = self.start._replace(progress=self._collected())
+            self.workers.lead(lambda: files.save(path, checkpoint))
+        self._save_due = time.monotonic() + self.interval
 
 
-_recent_ends: collections.deque[tuple[int, str]] = collections.deque(maxlen=1024)
-
-
-def remember_end(seed: int, start: Tensor, end: Tensor) -> None:
-    """`start` and `end` are the positions of all paths."""
-    # A run that stays where it is, for want of noise, may well be repeated.
-    if _key(seed, end) != _key(seed, start):
-        _recent_ends.append(_key(seed, end))
-
-
-def warn_of_replay(seed: int, start: Tensor) -> None:
-    if _key(seed, start) in _recent_ends.copy():
+def _warn_of_replay(seed: int, problem: Problem) -> None:
+    if _end_key(seed, problem, problem.y0) in _recent_ends.copy():
         warn(
             f"`y0` is the final state of an earlier run with the same seed, {seed}, so this run "
             "replays that one's noise and their averages are not independent. Pass another "
@@ -271,6 +384,12 @@ def warn_of_replay(seed: int, start: Tensor) -> None:
         )
 
 
-def _key(seed: int, positions: Tensor) -> tuple[int, str]:
+def _remember_end(seed: int, problem: Problem, end: Tensor) -> None:
+    # A run that stays where it is, for want of noise, may well be repeated.
+    if (key := _end_key(seed, problem, end)) != _end_key(seed, problem, problem.y0):
+        _recent_ends.append(key)
+
+
+def _end_key(seed: int, problem: Problem, y: Tensor) -> tuple[int, str]:
     """It survives a copy, a conversion, fresh momenta, and dropping later paths."""
-    return seed, digest(positions[0].flatten().to(torch.float32))
+    return seed, digest(problem.model.layout.unpack(y)[0][0].flatten().to(torch.float32))

@@ -6,6 +6,8 @@ estimates that variance with known degrees of freedom: the equal-weighted cosine
 Lazarus, Lewis, Stock and Watson. The scatter of the paths' averages joins it as cosine zero.
 """
 
+import enum
+import functools
 import math
 from typing import NamedTuple
 
@@ -25,71 +27,89 @@ _LARGEST_SKEWNESS, _WIDENING_BY_SKEWNESS, _WIDENING_BY_FEW_SAMPLES = 0.5, 1.3, 0
 # Paths disagree if their averages scatter significantly more than this many times the variance
 # that their own fluctuations explain. The margin is for the error in that explanation.
 _TOLERATED_EXCESS = 3.0
-_SIGNIFICANCE = 1e-4
+SIGNIFICANCE = 1e-4
 # Fewer paths need no test for a drift, which widens their error bar by more than its bias.
 _FEWEST_PATHS_FOR_DRIFT = 8
+_BURST = 300  # Gaussian numbers give about 15
 
 
 class Series(NamedTuple):
-    """What a run has kept of one observable, on independent paths."""
+    """What a run has kept of one number, on independent paths."""
 
     means: np.ndarray  # (paths,)
-    blocks: np.ndarray  # (blocks, paths): the means over equal stretches of time
+    blocks: np.ndarray  # (blocks, paths): the means over equal stretches. Of many paths, only some.
     length: float  # of the run in blocks, with the unfinished one
     variance: float  # of a single sample
-    are_alike: bool  # if not, the paths have coefficients of their own and are meant to differ
+    are_alike: bool  # if not, the paths have parameters of their own and are meant to differ
     relaxations: float  # the run's duration times the friction
+    significance: float = SIGNIFICANCE  # lower for the entries of an array, which are many
 
 
-class ErrorBar(NamedTuple):
-    """`stderr` includes the widening that makes `mean ± 1.96 stderr` a 95% interval."""
+class Doubt(enum.Enum):
+    """Why an error bar may mislead."""
 
-    stderr: float
-    is_too_short: bool = False
-    paths_disagree: bool = False
-    drifts: bool = False
+    FEW_SAMPLES, RARE_EVENTS, LOW_FRICTION, CONSTANT, DISAGREEMENT, TRANSIENT, TREND = range(7)
 
 
-def error_bar(series: Series) -> ErrorBar:
+def error_bar(series: Series) -> tuple[float, list[Doubt]]:
+    """The standard error, widened to make `mean ± 1.96 stderr` a 95% interval, and any doubts."""
     if not np.isfinite(series.means).all():
-        return ErrorBar(math.nan)
-    paths, scale = len(series.means), np.abs(series.means).max()
-    is_crowd = series.are_alike and paths >= _MANY_PATHS
-    if len(series.blocks) < _FEWEST_BLOCKS:
-        if is_crowd:
+        return math.nan, []
+    paths, (count, tracked) = len(series.means), series.blocks.shape
+    are_many = series.are_alike and paths >= _MANY_PATHS
+    if count < _FEWEST_BLOCKS:
+        if are_many:
             return _widened(series, series.means.var(ddof=1), paths - 1, cosines=0)
-        return ErrorBar(math.nan, is_too_short=True)
+        return math.nan, [Doubt.FEW_SAMPLES]
+    if series.variance == 0:
+        return 0.0, [Doubt.CONSTANT]
 
-    power, weight = _cosine_power(series)
+    (power, weight), drifts = _cosine_power(series), _drifts(series)
     cosines = _usable_cosines(power, weight, series.variance)
     if paths == 1 or not series.are_alike:
         cosines = max(cosines, 1)
-        bar = _from_time_alone(series, power[:cosines].mean(), cosines, weight)
+        stderr, doubts = _from_time_alone(series, power[:cosines].mean(), cosines, weight)
     else:
         between = series.means.var(ddof=1)
-        within = max(power[: max(cosines, 1)].mean(), power[:4].mean())
-        if between > (2**-40 * scale) ** 2 and _is_excessive(between, within, paths - 1):
-            return ErrorBar(math.sqrt(between / paths), paths_disagree=True)
-        cosines = 0 if is_crowd else cosines
+        allowed = _TOLERATED_EXCESS * max(power[: max(cosines, 1)].mean(), power[:4].mean())
+        seen = series.blocks.mean(0).var(ddof=1) * count / series.length
+        is_excessive = seen > max(allowed, (2**-40 * np.abs(series.means).max()) ** 2) and (
+            not allowed
+            or chi_squared_tail(tracked - 1, (tracked - 1) * seen / allowed) < series.significance
+        )
+        if is_excessive:
+            trends = [x for x in drifts if x is Doubt.TREND]
+            return math.sqrt(between / paths), [Doubt.DISAGREEMENT, *trends]
+        cosines = 0 if are_many else cosines
         freedom = paths - 1 + paths * cosines
         pooled = ((paths - 1) * between + paths * power[:cosines].sum()) / freedom
-        bar = _widened(series, pooled, freedom, cosines)
+        stderr, doubts = _widened(series, pooled, freedom, cosines)
 
-    if not is_crowd and series.variance > 0:
+    if not are_many:
         # A run that happens to miss the tail has a low mean and a low variance at once.
-        widening = 1 + _WIDENING_BY_FEW_SAMPLES * min(bar.stderr / math.sqrt(series.variance), 0.25)
-        bar = bar._replace(stderr=widening * bar.stderr)
-    has_few_samples = series.variance < _FEWEST_SAMPLES * bar.stderr**2
-    has_not_relaxed = paths * series.relaxations < _FEWEST_RELAXATIONS
-    is_too_short = bar.is_too_short or (not is_crowd and (has_few_samples or has_not_relaxed))
-    return bar._replace(is_too_short=is_too_short, drifts=_drifts(series.blocks))
+        stderr *= 1 + _WIDENING_BY_FEW_SAMPLES * min(stderr / math.sqrt(series.variance), 0.25)
+        if series.variance < _FEWEST_SAMPLES * stderr**2:
+            doubts = [Doubt.FEW_SAMPLES]
+        elif paths * series.relaxations < _FEWEST_RELAXATIONS:
+            doubts = [Doubt.LOW_FRICTION]
+    return stderr, doubts + drifts
+
+
+def has_bursts(values: np.ndarray) -> bool:
+    """Whether, in some column, a few differences between consecutive rows dwarf the usual ones."""
+    gaps = (x[x > 0] for x in np.abs(np.diff(values, axis=0)).reshape(-1, values.shape[-1]).T)
+    return any(len(x) and x.max() > _BURST * np.quantile(x, 0.25) for x in gaps)
+
+
+@functools.lru_cache(1)
+def _cosines(count: int) -> np.ndarray:
+    return np.cos(np.outer(np.arange(1, count), np.arange(count) + 0.5) * (np.pi / count))
 
 
 def _cosine_power(series: Series) -> tuple[np.ndarray, float]:
     """The mean squared projection on cosines 1, 2, ..., and how many paths that rests on."""
     count, paths = series.blocks.shape
-    phases = np.outer(np.arange(1, count), np.arange(count) + 0.5) * (np.pi / count)
-    projections = np.cos(phases) @ (series.blocks - series.blocks[0])
+    projections = _cosines(count) @ (series.blocks - series.blocks[0])
     power = projections**2 * (2 / (count * series.length))
     shares = power.sum(0)
     if series.are_alike or not shares.any():
@@ -110,22 +130,26 @@ def _usable_cosines(power: np.ndarray, paths: float, variance: float) -> int:
     return min(int(band * _SHARE_OF_FLAT_BAND), slow, math.ceil(_AMPLE_FREEDOM / paths))
 
 
-def _from_time_alone(series: Series, power: float, cosines: int, paths: float) -> ErrorBar:
+def _from_time_alone(
+    series: Series, power: float, cosines: int, paths: float
+) -> tuple[float, list[Doubt]]:
     samples = series.variance / power if power else math.inf
     # The run's ends, which lack neighbours, lower a cosine's variance twice as much as the mean's.
-    bar = _widened(series, power * (1 + 0.5 / max(samples, 1)), cosines * paths, cosines)
-    is_brief = min(samples, series.relaxations) < _FEWEST_SAMPLES_A_PATH
-    return bar._replace(is_too_short=bar.is_too_short or is_brief)
+    stderr, doubts = _widened(series, power * (1 + 0.5 / max(samples, 1)), cosines * paths, cosines)
+    if min(samples, series.relaxations) < _FEWEST_SAMPLES_A_PATH:
+        doubts = [Doubt.FEW_SAMPLES if samples < series.relaxations else Doubt.LOW_FRICTION]
+    return stderr, doubts
 
 
-def _widened(series: Series, variance: float, freedom: float, cosines: int) -> ErrorBar:
+def _widened(
+    series: Series, variance: float, freedom: float, cosines: int
+) -> tuple[float, list[Doubt]]:
     """From the variance of one path's average. An uncertain or a skewed one needs more room."""
     skewness = _skewness_of_mean(series, cosines)
     widening = student_quantile(freedom) / NORMAL_95 * (1 + _WIDENING_BY_SKEWNESS * skewness**2)
-    return ErrorBar(
-        widening * math.sqrt(variance / len(series.means)),
-        is_too_short=freedom < _LEAST_FREEDOM or abs(skewness) > _LARGEST_SKEWNESS,
-    )
+    is_doubtful = freedom < _LEAST_FREEDOM or abs(skewness) > _LARGEST_SKEWNESS
+    doubt = Doubt.RARE_EVENTS if abs(skewness) > _LARGEST_SKEWNESS else Doubt.FEW_SAMPLES
+    return widening * math.sqrt(variance / len(series.means)), [doubt] * bool(is_doubtful)
 
 
 def _skewness_of_mean(series: Series, cosines: int) -> float:
@@ -140,17 +164,25 @@ def _skewness_of_mean(series: Series, cosines: int) -> float:
     return float(((deviations / size) ** 3).sum()) if size else 0.0
 
 
-def _is_excessive(between: float, within: float, freedom: int) -> bool:
-    allowed = _TOLERATED_EXCESS * within
-    return not allowed or chi_squared_tail(freedom, freedom * between / allowed) < _SIGNIFICANCE
-
-
-def _drifts(blocks: np.ndarray) -> bool:
-    """Whether the paths agree that the start of the run differs from the rest."""
+def _drifts(series: Series) -> list[Doubt]:
+    """Whether the paths agree that the start differs from the rest, or that the change goes on."""
+    blocks = series.blocks
     count, paths = blocks.shape
     if paths < _FEWEST_PATHS_FOR_DRIFT:
-        return False
-    limit = student_quantile(paths - 1, 1 - 4 * _SIGNIFICANCE) / math.sqrt(paths)
-    rounding = 2**-20 * np.abs(blocks).max()
-    gaps = (blocks[:n].mean(0) - blocks[n:].mean(0) for n in (max(count // 16, 1), count // 4))
-    return any(abs(gap.mean()) > limit * gap.std(ddof=1) + rounding for gap in gaps)
+        return []
+    limit = student_quantile(paths - 1, 1 - 4 * series.significance) / math.sqrt(paths)
+
+    def differ(first: np.ndarray, second: np.ndarray) -> bool:
+        gap, rounding = first.mean(0) - second.mean(0), 2**-20 * np.abs(first).max()
+        return abs(gap.mean()) > limit * gap.std(ddof=1) + rounding
+
+    def goes_on(x: np.ndarray) -> bool:
+        # The last quarter differs from the second, and not only since a transient has ended.
+        _, second, third, last = (part.mean() for part in np.array_split(x, 4))
+        is_steady = (last - third) * (third - second) > (third - second) ** 2 / 2
+        return is_steady and differ(*np.array_split(x, 4)[1::2])
+
+    if goes_on(blocks) or goes_on((blocks - blocks.mean(1, keepdims=True)) ** 2):
+        return [Doubt.TREND]
+    starts = max(count // 16, 1), count // 4
+    return [Doubt.TRANSIENT] * any(differ(blocks[:n], blocks[n:]) for n in starts)

@@ -1,44 +1,44 @@
 """The mean of observables at a given time, to a tolerance."""
 
 import contextlib
+import functools
 import math
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._arguments import positive_number
 from .._compat import outside_dynamo
 from .._warnings import warn
-from .arguments import check_compile, check_method, check_observables, checked_seed
-from .display import aligned, axes_grid, chosen_names
+from . import display, sampler
+from .arguments import check_compile, check_method, checked_seed, steps_until
+from .forcing import Resolution
 from .multilevel import Estimate, Measured, MultilevelEstimator
-from .observables import Observable
+from .observables import Observable, Observer, check_observables, column_remarks
 from .problem import Problem
-from .sampler import (
-    BadStep,
-    Deadline,
-    FoundNoise,
-    RetryPolicy,
-    Sampler,
-    Simulator,
-    Stopped,
-    check_any_batch,
-    first_steps,
-    together,
-)
-from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
+from .sampler import BadStep, Sampler, Simulator, Stopped, together
+from .workers import Forecast, WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A step of fewer paths costs as much as one of so many.
+_SMALL_BATCH = 2048
+# Errors in time that fall faster than this with each halving are as regular as any other bias.
+_SMOOTH_RATE = 1 / 8
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Expectation:
     """Means at one time, with bounds on their errors.
+
+    An observable of shape `(batch,)` has floats, and an array or a histogram tensors of its shape.
 
     Attributes:
         mean: `[observable]`, the estimate. NaN if the run was stopped before it had one.
@@ -50,8 +50,8 @@ class Expectation:
         seed: The seed of the noise.
     """
 
-    mean: dict[str, float]
-    error: dict[str, float]
+    mean: dict[str, Any]
+    error: dict[str, Any]
     converged: bool
     dt: float
     paths: int
@@ -61,30 +61,47 @@ class Expectation:
     _atol: float
     _history: list[Estimate]
     _changes: dict[float, Measured]  # by the step that was reached
+    _layout: dict[str, tuple[int, Tensor | None]] | None = None  # the first column, and any edges
 
     def plot(self, observable: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Plot how the error bound fell, and beside it what each halving of the step changed.
 
+        For an array or a histogram the first panel shows its means, and the second the bound of
+        its least certain entry.
+
         Args:
             observable: Which to show. The default is all of them, or the first on a given `ax`.
-            ax: Where to draw the error bound alone. The default is a new figure.
+            ax: Where to draw the first panel alone. The default is a new figure.
         """
-        names = chosen_names(observable, list(self.mean), ax)
-        figure, grid = axes_grid(ax, len(names), 2)
+        names = display.chosen_names(observable, list(self.mean), ax)
+        figure, grid = display.axes_grid(ax, len(names), 2)
         for name, row in zip(names, grid, strict=True):
-            for draw, axes in zip((self._draw_bounds, self._draw_changes), row, strict=False):
+            first, edges = self._place(name)
+            mean, error, panels = self.mean[name], self.error[name], list(row)
+            if isinstance(mean, Tensor):
+                display.draw_array(panels.pop(0), name, mean, error, edges)
+            worst = int(np.argmax(np.asarray(error)))
+            label = display.entry_names(name, np.shape(mean))[worst]
+            for draw, axes in zip((self._draw_bounds, self._draw_changes), panels, strict=False):
                 axes.axhline(self._atol, color="grey", linestyle=":", label="atol")
-                draw(axes, name, list(self.mean).index(name))
+                draw(axes, label, first + worst)
                 axes.grid(alpha=0.3)
                 axes.legend(fontsize="small")
         return figure
 
     def __repr__(self) -> str:
         rows = [["observable", "mean", "error (95%)", "sampling", "bias"]]
-        for index, (name, error) in enumerate(self.error.items()):
-            parts = [f"{x[index]:.1e}" for e in self._history[-1:] for x in (e.sampling, e.bias)]
-            rows.append([name, _rounded(self.mean[name], error), f"{error:.1e}", *(parts or "--")])
-        return "\n".join([self._heading, *aligned(rows), *self._remarks])
+        last = [x for estimate in self._history[-1:] for x in (estimate.sampling, estimate.bias)]
+        for name in self.mean:
+            entries, own = display.entries(name, self.mean[name], self.error[name]), []
+            for index, (label, mean, error) in enumerate(entries, self._place(name)[0]):
+                parts = [f"{x[index]:.1e}" for x in last] or ["-", "-"]
+                own.append([label, _rounded(mean, error), f"{error:.1e}", *parts])
+            rows += display.abridged(own)
+        return "\n".join([self._heading, *display.aligned(rows), *self._remarks])
+
+    def _place(self, name: str) -> tuple[int, Tensor | None]:
+        return self._layout[name] if self._layout else (list(self.mean).index(name), None)
 
     def _draw_bounds(self, ax: "Axes", name: str, index: int) -> None:
         bounded = [estimate for estimate in self._history if estimate.error[index].isfinite()]
@@ -93,9 +110,10 @@ class Expectation:
             bounds = [float(getattr(estimate, part)[index]) or math.nan for estimate in bounded]
             ax.plot(rounds, bounds, style, markersize=4, label=part)
         ax.locator_params(axis="x", integer=True)
-        mean, error = self.mean[name], self.error[name]
         ax.set(xlabel="round of refinement", ylabel="95% bound", yscale="log")
-        ax.set_title(f"{name} = {_rounded(mean, error)} ± {error:.1e}", fontsize="medium")
+        for last in self._history[-1:]:
+            mean, error = float(last.mean[index]), float(last.error[index])
+            ax.set_title(f"{name} = {_rounded(mean, error)} ± {error:.1e}", fontsize="medium")
 
     def _draw_changes(self, ax: "Axes", name: str, index: int) -> None:
         seen, unseen = {}, {}
@@ -137,152 +155,208 @@ def expectation(
     compile: bool = False,
     distributed: bool = False,
     max_seconds: float | None = None,
+    dt_max: float | None = None,
 ) -> Expectation:
     """Find the mean of each observable at `t1`, choosing the step and the number of paths.
 
     The step is halved and Sobol paths are added until a 95% bound on bias and sampling error
-    together is at most `atol`. Ctrl-C, like `max_seconds`, returns what there is so far.
+    together is at most `atol`. If the model depends on the time, only steps that resolve that
+    count. Ctrl-C, like `max_seconds`, returns what there is so far.
 
     Args:
         sde: The model.
         y0: Equally likely states `(starts, width)` at time zero. One row is enough.
         t1: The time at which the observables are read.
-        observables: Functions `fn(q, p) -> (batch,)`, by name. The name of one of the model's
-            `integrals` may stand for a function.
+        observables: By name, functions `fn(y)` or `fn(q, p)` that return `(batch,)` or
+            `(batch, *shape)`, a `Histogram` of one, or the name of one of the model's `integrals`.
         atol: The absolute error to reach, for every observable.
         method: Ours or torchsde's.
         seed: Fixes the result. `None` draws one from torch's global generator.
         compile: Whether to compile the long runs, as `options={"compile": True}` does.
         distributed: Whether to share the paths among the ranks of the default process group.
         max_seconds: When to stop without having converged. The default is never.
+        dt_max: No step is longer. Give it for a feature in time that is too brief to be found.
 
     Returns:
         The means and their error bounds. Print it or plot it.
+
+    Example:
+        >>> import torch, torchsde_conformal as tc
+        >>> sde = tc.LangevinSDE(force=torch.zeros_like, friction=1.0, kT=1.0)
+        >>> y0, speed = torch.tensor([[0.0, 1.0]]), {"p": lambda q, p: p[:, 0]}
+        >>> found = tc.expectation(sde, y0, t1=1.0, observables=speed, atol=1e-3, seed=0)
+        >>> found.converged, round(found.mean["p"], 2)  # exp(-1)
+        (True, 0.37)
     """
     with shared_failures(distributed):
         check_observables(observables)
         check_method("method", method)
         check_compile(compile, method)
         t1, atol = positive_number("t1", t1), positive_number("atol", atol)
-        if max_seconds is not None:
-            max_seconds = positive_number("max_seconds", max_seconds)
+        fewest = 1 if dt_max is None else steps_until(t1, dt_max, ("t1", "dt_max"))
+        if fewest > sampler.MOST_STEPS / 4:
+            raise ValueError(f"`dt_max` of {dt_max:g} asks for {fewest:.3g} steps. Raise it.")
+        seconds = math.inf if max_seconds is None else positive_number("max_seconds", max_seconds)
         problem, seed = Problem(sde, y0, t1), checked_seed(seed)
-        workers = WorkerGroup.of(
-            distributed, problem, observables, t1=t1, atol=atol, method=method, seed=seed
-        )
-        seed, record = workers.agree_on(seed), _Record(list(observables), t1, atol)
+        settings = {"t1": t1, "atol": atol, "method": method, "seed": seed, "dt_max": dt_max}
+        workers = WorkerGroup.of(distributed, problem, observables, **settings)
+        observer, remarks = Observer(problem, observables), column_remarks(problem, observables)
+        advice = "Raise `atol`, use `compile=True`, or give `max_seconds`. Ctrl-C gives a result."
+        forecast = Forecast(workers, "expectation", advice, seconds)
         with (
             deferred_interrupts(workers.size > 1) as pressed,
             progress_bar(workers, "expectation") as bar,
         ):
-            deadline = Deadline(max_seconds, pressed)
+            end = time.monotonic() + seconds
 
-            def report_steps(count: int) -> None:
-                bar.update(count)
-                deadline.check()
+            def report(steps: int, paths: int, run_length: int) -> None:
+                bar.update(steps)
+                search.work += steps * max(paths, _SMALL_BATCH)
+                forecast.update(search.work, max(search.all_work, 6 * run_length * _SMALL_BATCH))
+                if pressed.is_set():
+                    raise Stopped("it was interrupted")
+                if time.monotonic() > end:
+                    raise Stopped("`max_seconds` ran out")
 
+            simulator = Simulator(problem, observer, method, compile, report)
+            search: _Search = _Search(simulator, workers, workers.agree_on(seed), atol)
             try:
-                simulator = Simulator(problem, observables, method, compile, report_steps)
-                for estimator in improving_ladders(simulator, workers, seed):
-                    if record.is_finished_by(estimator):
+                for estimator in search.estimators(1 << (fewest - 1).bit_length()):
+                    if search.is_finished_by(estimator):
                         break
-                    bar.set_postfix_str(f"error {record.largest_error:.1e} of {atol:g}", False)
+                    bar.set_postfix_str(f"error {search.largest_error:.1e} of {atol:g}", False)
             except Stopped as stop:
-                record.obstacle = str(stop)
+                search.obstacle = str(stop)
             except KeyboardInterrupt:
-                record.obstacle = "it was interrupted"
+                search.obstacle = "it was interrupted"
             pressed.clear()
-        return record.result(method, seed)
+        return search.result(remarks)
 
 
-class _Record:
-    """What the estimator has shown. It is a copy, since Ctrl-C may leave that half changed."""
+class _Search:
+    """Refines an estimator, and copies what it shows, since Ctrl-C may leave it half changed."""
 
-    def __init__(self, names: list[str], t1: float, atol: float) -> None:
-        self.names, self.t1, self.atol = names, t1, atol
+    def __init__(self, simulator: Simulator, workers: WorkerGroup, seed: int, atol: float) -> None:
+        self.simulator, self.workers, self.seed, self.atol = simulator, workers, seed, atol
+        self.t1, self.retries = simulator.t1, sampler.RetryPolicy(simulator.t1)
         self.history: list[Estimate] = []
-        self.changes: dict[float, Any] = {}
-        self.constants: list[str] = []
-        self.obstacle = ""
+        self.changes: dict[float, Measured] = {}
+        self.unseen_jump: Tensor | None = None
+        self.resolution, self.obstacle = Resolution(), ""
+        self.work = self.all_work = 0.0  # in steps of one path: so far, and as forecast
+        self._first_bound: tuple[float, float] | None = None  # the work and the error
 
     @property
     def largest_error(self) -> float:
         return float(self.history[-1].error.max()) if self.history else math.inf
 
+    def estimators(self, fewest: int) -> Iterator[MultilevelEstimator]:
+        """Yield the estimator each time that it has learnt something, without end."""
+        pilot = functools.partial(sampler.pilot, self.simulator, self.retries, self.seed)
+
+        def survey() -> tuple[int, Resolution]:
+            sampler.check_any_batch(self.simulator)
+            steps, states = pilot(fewest)
+            return steps, sampler.time_resolution(self.simulator, states, fewest)
+
+        steps, self.resolution = together(self.workers, survey)[0]
+        if (needed := self.resolution.steps) > 4 * steps:
+            yield next(self._refined(steps, is_exhaustive=False))  # a rough mean, with no bound
+        if needed == math.inf:
+            reason = (
+                "the model changes with the time too briefly or too fast to be resolved. Give a "
+                "`dt_max` of at most a quarter of its shortest pulse or period"
+            )
+            warn(f"`expectation` has no error bound: {reason}.")
+            raise Stopped(reason)
+        if needed > steps:
+            steps = together(self.workers, lambda: pilot(int(needed))[0])[0]
+        with contextlib.suppress(sampler.FoundNoise):
+            yield from self._refined(steps, is_exhaustive=True)
+        yield from self._refined(steps, is_exhaustive=False)
+
+    def _refined(self, steps: int, *, is_exhaustive: bool) -> Iterator[MultilevelEstimator]:
+        simulator, workers, seed = self.simulator, self.workers, self.seed
+        columns = [x.columns for x in simulator.observer.entries.values()]
+        eps = torch.finfo(simulator.y0.dtype).eps
+        estimator = MultilevelEstimator(steps, eps, columns, is_exhaustive=is_exhaustive)
+        batches = Sampler(simulator, workers, seed, self.atol, is_exhaustive=is_exhaustive)
+
+        @functools.cache
+        def sensitivity(steps: int) -> Tensor:
+            return together(workers, lambda: sampler.grid_sensitivity(simulator, steps, seed))[0]
+
+        while True:
+            term = estimator.next_term()
+            try:
+                estimator.add(term, batches.double(term, estimator.tallies.get(term)))
+                if len(halvings := estimator.halvings) >= 2:
+                    rate = self.resolution.slowest_rate(halvings[-1].steps // 2)
+                    left = 2 * rate ** len(halvings) if rate > _SMOOTH_RATE else 0.0
+                    estimator.timing_error = left and left * sensitivity(halvings[0].steps // 2)
+            except BadStep as failure:
+                self.retries.record(failure)
+                estimator.discard(failure.steps)
+            yield estimator
+
     def is_finished_by(self, estimator: MultilevelEstimator) -> bool:
         if (estimate := estimator.estimate()) is None:
             return False
         self.history.append(estimate)
-        self.changes = {
-            self.t1 / term.steps: estimator.measured(term) for term in estimator.halvings
-        }
-        spans = zip(self.names, estimator.span(), strict=True)
-        self.constants = [name for name, span in spans if span == 0 and not estimator.is_exhaustive]
-        if self.largest_error <= self.atol:
-            return True
-        if self.largest_error < math.inf and (rounding := estimate.rounding.max()) > self.atol / 2:
+        self.changes = {self.t1 / x.steps: estimator.measured(x) for x in estimator.halvings}
+        self.unseen_jump = estimator.unseen_jump() * (estimator.span() == 0)
+        if (error := self.largest_error) <= self.atol or error == math.inf:
+            return error <= self.atol
+        if (rounding := estimate.rounding.max()) > self.atol / 2:
             self.obstacle = (
                 f"rounding alone may reach {rounding:.1e}. Use a larger `atol`, or a float64 `y0`"
             )
             warn(f"`expectation` cannot reach atol={self.atol:g}: {self.obstacle}.")
             return True
+        # The error falls as a power of the work, at worst as for random paths. Err on the low side.
+        work, first_error = self._first_bound = self._first_bound or (self.work, error)
+        if self.work > 8 * work:
+            power = 1.2 * max(math.log(first_error / error) / math.log(self.work / work), 0.5)
+            self.all_work = self.work * (error / self.atol) ** (1 / power)
         return False
 
-    def result(self, method: str, seed: int) -> Expectation:
-        count, converged = len(self.names), self.largest_error <= self.atol
-        means, errors, dt, paths = [math.nan] * count, [math.inf] * count, math.nan, 0
+    def result(self, remarks: list[str]) -> Expectation:
+        simulator, converged = self.simulator, self.largest_error <= self.atol
+        entries, columns = simulator.observer.entries, len(simulator.observer.is_share)
+        means = torch.full((columns,), math.nan, dtype=torch.float64, device="cpu")
+        errors, dt, paths = torch.full_like(means, math.inf), math.nan, 0
         for last in self.history[-1:]:
-            means, errors = last.mean.tolist(), last.error.tolist()
-            dt, paths = self.t1 / last.steps, last.paths
-        remarks = [
-            f"{name}: every path gave the same value. The error allows for an unseen jump of 1."
-            for name in self.constants
-        ]
+            means, errors, dt, paths = last.mean, last.error, self.t1 / last.steps, last.paths
         if not converged:
-            remarks.insert(0, f"Not converged to atol={self.atol:g}: {self.obstacle}.")
+            remarks.append(f"Not converged to atol={self.atol:g}: {self.obstacle}.")
+        if (failure := self.retries.failure) and self.largest_error == math.inf:
+            remarks.append(
+                f"Runs were discarded down to dt={self.t1 / failure.steps:.3g}: {failure.reason} "
+                "If that happens at every step, the cause is in the model and not in the step."
+            )
+        if width := self.resolution.blind_below:
+            remarks.append(
+                f"The model may read the time in Python, so a pulse shorter than {width:.1e} would "
+                "have been missed. If it has one, give `dt_max`."
+            )
+        for name, x in entries.items():
+            if self.unseen_jump is not None and (jump := self.unseen_jump[x.columns].max()) > 0:
+                remarks.append(
+                    f"{name}{', in some entries' * bool(x.shape)}: every path gave the same value. "
+                    f"The error allows for an unseen jump of {jump:.2g}."
+                )
+        method = simulator.method + display.eager_mark(simulator.ran_eagerly)
         return Expectation(
-            mean=dict(zip(self.names, means, strict=True)),
-            error=dict(zip(self.names, errors, strict=True)),
+            mean=simulator.observer.by_name(means),
+            error=simulator.observer.by_name(errors),
             converged=converged,
             dt=dt,
             paths=paths,
-            seed=seed,
+            seed=self.seed,
             _heading=f"Means at t={self.t1:g} over {paths:,} paths, by {method} to dt={dt:.4g}",
             _remarks=remarks,
             _atol=self.atol,
             _history=self.history,
             _changes=self.changes,
+            _layout={name: (x.columns.start, x.edges) for name, x in entries.items()},
         )
-
-
-def improving_ladders(
-    simulator: Simulator, workers: WorkerGroup, seed: int
-) -> Iterator[MultilevelEstimator]:
-    """Yield the estimator each time that it has learnt something, without end."""
-
-    def survey() -> int:
-        check_any_batch(simulator)
-        return first_steps(simulator, seed)
-
-    steps = max(together(workers, survey))
-    with contextlib.suppress(FoundNoise):
-        yield from _climb(simulator, workers, seed, steps, is_exhaustive=True)
-    yield from _climb(simulator, workers, seed, steps, is_exhaustive=False)
-
-
-def _climb(
-    simulator: Simulator, workers: WorkerGroup, seed: int, steps: int, *, is_exhaustive: bool
-) -> Iterator[MultilevelEstimator]:
-    estimator = MultilevelEstimator(
-        steps, torch.finfo(simulator.y0.dtype).eps, is_exhaustive=is_exhaustive
-    )
-    sampler = Sampler(simulator, workers, seed, is_exhaustive=is_exhaustive)
-    retries = RetryPolicy(simulator.t1)
-    while True:
-        term = estimator.next_term()
-        try:
-            estimator.add(term, sampler.double(term, estimator.tallies.get(term)))
-        except BadStep as failure:
-            retries.record(failure)
-            estimator.discard(failure.steps)
-        yield estimator

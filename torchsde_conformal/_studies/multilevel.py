@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .statistics import RunningMoments
+from .statistics import RunningMoments, Values
 
 SCRAMBLINGS = 16
 # Student's t for 15 degrees of freedom, at 99% rather than 95%: a run stops when its bound is
@@ -47,9 +47,9 @@ class Bias(NamedTuple):
 def bias_after(changes: Sequence[Measured], rounding: Tensor) -> Bias:
     """The sum of all the changes that further halvings would bring, from the last two or three."""
     *earlier, previous, last = changes
-    is_seen = last.at_least > rounding
+    is_resolved = last.at_least > rounding
     observed = last.mean.abs() / (previous.mean.abs() + previous.stderr)
-    rate = torch.where(is_seen, observed, 0).clamp(_LEAST_RATE, _MOST_RATE)
+    rate = torch.where(is_resolved, observed, 0).clamp(_LEAST_RATE, _MOST_RATE)
     factor = _MARGIN * rate / (1 - rate)
 
     # A change can be small by chance, where errors of two orders cancel.
@@ -57,10 +57,10 @@ def bias_after(changes: Sequence[Measured], rounding: Tensor) -> Bias:
     if earlier:
         seen_before = previous.at_most / earlier[-1].at_least
         fall = (2 * seen_before).nan_to_num(_LEAST_RATE).clamp(_STEEPEST_FALL, _LEAST_RATE)
-    foreseen = fall * previous.at_least
+    predicted = fall * previous.at_least
     return Bias(
-        bound=factor * torch.maximum(last.at_most, foreseen),
-        certain=factor * torch.maximum(last.at_least, foreseen),
+        bound=factor * torch.maximum(last.at_most, predicted),
+        certain=factor * torch.maximum(last.at_least, predicted),
         per_stderr=2 * factor,
     )
 
@@ -86,36 +86,36 @@ class Term(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """A summary of numbers `(points, scramblings, observables)`."""
+    """A summary of the paths' numbers, for each column of the observables."""
 
-    spread: RunningMoments  # over each scrambling's points
+    moments: RunningMoments  # over each scrambling's points
     lowest: Tensor
     highest: Tensor
 
     @staticmethod
-    def of(numbers: Tensor) -> "Samples":
-        return Samples(RunningMoments.of(numbers), numbers.amin((0, 1)), numbers.amax((0, 1)))
+    def of(numbers: Values, scramblings: int) -> "Samples":
+        return Samples(numbers.moments(scramblings), -numbers.highest(-1), numbers.highest())
 
     def merged(self, other: "Samples") -> "Samples":
         return Samples(
-            self.spread.merged(other.spread),
+            self.moments.merged(other.moments),
             torch.minimum(self.lowest, other.lowest),
             torch.maximum(self.highest, other.highest),
         )
 
     @property
     def mean(self) -> Tensor:
-        return self.spread.mean.mean(0)
+        return self.moments.mean.mean(0)
 
     @property
     def stderr(self) -> Tensor:
         """Of `mean`. Only whole scramblings are independent of each other."""
-        return RunningMoments.of(self.spread.mean).stderr
+        return RunningMoments.of(self.moments.mean).stderr
 
     @property
     def variance(self) -> Tensor:
         """Of a single path."""
-        return self.spread.squares.mean(0) / self.spread.size + self.spread.mean.var(0)
+        return self.moments.squares.mean(0) / self.moments.size + self.moments.mean.var(0)
 
     @property
     def largest_deviation(self) -> Tensor:
@@ -126,19 +126,24 @@ class Tally(NamedTuple):
     samples: Samples  # of the term itself
     values: Samples  # of the observables at its finer step
     has_plateau: Tensor  # whether many paths give an observable the very same value
+    unseen_jump: Tensor  # how far an event could move an observable that was the same on all paths
 
     @staticmethod
-    def of(values: Tensor, changes: Tensor | None = None) -> "Tally":
-        ordered = values[:_TIES_SOUGHT_IN].flatten(0, 1)[:_TIES_SOUGHT_IN].sort(0).values
-        has_plateau = (ordered.diff(dim=0) == 0).sum(0) > len(ordered) / 4
-        summary = Samples.of(values)
-        return Tally(summary if changes is None else Samples.of(changes), summary, has_plateau)
+    def of(values: Values, changes: Values | None, scramblings: int) -> "Tally":
+        summary = Samples.of(values, scramblings)
+        first = values.dense.unflatten(0, (scramblings, -1))[:, : _TIES_SOUGHT_IN // scramblings]
+        ordered = first.flatten(0, 1).sort(0).values
+        has_plateau = torch.ones_like(summary.lowest, dtype=torch.bool)
+        has_plateau[: ordered.shape[1]] = (ordered.diff(dim=0) == 0).sum(0) > len(ordered) / 4
+        samples = summary if changes is None else Samples.of(changes, scramblings)
+        return Tally(samples, summary, has_plateau, torch.zeros_like(summary.lowest))
 
     def merged(self, other: "Tally") -> "Tally":
         return Tally(
             self.samples.merged(other.samples),
             self.values.merged(other.values),
             self.has_plateau | other.has_plateau,
+            torch.maximum(self.unseen_jump, other.unseen_jump),
         )
 
     def uncoupled(self) -> "Tally":
@@ -147,11 +152,11 @@ class Tally(NamedTuple):
     @property
     def points(self) -> int:
         """In each scrambling."""
-        return self.samples.spread.size
+        return self.samples.moments.size
 
     @property
     def paths(self) -> int:
-        return self.points * len(self.samples.spread.mean)
+        return self.points * len(self.samples.moments.mean)
 
 
 # With a change that varies more than this share of the value, the coarser run saves no work.
@@ -180,9 +185,14 @@ class MultilevelEstimator:
     If `is_exhaustive`, there is no noise and every start is run, so only the bias is left.
     """
 
-    def __init__(self, base: int, eps: float, *, is_exhaustive: bool) -> None:
+    def __init__(
+        self, base: int, eps: float, observables: Sequence[slice], *, is_exhaustive: bool
+    ) -> None:
         self.base, self.eps, self.is_exhaustive = Term(base, False), eps, is_exhaustive
         self.tallies: dict[Term, Tally] = {}
+        self.observables = observables  # the columns of each
+        # From jumps and kinks in time, at the finest step. Halvings may not show it.
+        self.timing_error: Tensor | float = 0.0
 
     @property
     def halvings(self) -> list[Term]:
@@ -253,9 +263,12 @@ class MultilevelEstimator:
         if self.is_exhaustive:
             return Measured(tally.samples.mean, torch.zeros_like(tally.samples.mean))
         span = self.span()
-        jump = torch.where(span > 0, span, 1.0)
+        jump = torch.where(span > 0, span, self.unseen_jump())
         extreme = torch.where(tally.has_plateau, jump, tally.samples.largest_deviation)
         return Measured(tally.samples.mean, tally.samples.stderr.hypot(extreme / tally.paths))
+
+    def unseen_jump(self) -> Tensor:
+        return torch.stack([tally.unseen_jump for tally in self.tallies.values()]).amax(0)
 
     def span(self) -> Tensor:
         """From the lowest value that any path gave to the highest."""
@@ -268,7 +281,9 @@ class MultilevelEstimator:
         return [self.base, *(term for term in self.halvings if term.steps > self.base.steps)]
 
     def _bias(self) -> Bias:
-        return bias_after([self.measured(term) for term in self.halvings[-3:]], self._rounding())
+        changes = [self.measured(term) for term in self.halvings[-3:]]
+        bound, certain, per_stderr = bias_after(changes, self._rounding())
+        return Bias(bound + self.timing_error, certain + self.timing_error, per_stderr)
 
     def _rounding(self) -> Tensor:
         values = self.tallies[self.finest].values
@@ -278,12 +293,18 @@ class MultilevelEstimator:
     def _is_better_base(self, halving: Term) -> bool:
         if self.is_exhaustive:
             return True
-        tally = self.tallies[halving]
-        variance = tally.values.variance
-        is_loose = tally.samples.variance > _LOOSE_COUPLING * variance
-        # Among the base's many paths, a few may have come close to blowing up.
-        is_wild = _LOOSE_COUPLING * self.tallies[self.base].values.variance > variance
-        return bool((is_loose | is_wild & ~tally.has_plateau).any())
+        tally, base = self.tallies[halving], self.tallies[self.base]
+        variances = torch.stack(
+            [tally.samples.variance, tally.values.variance, base.values.variance]
+        )
+
+        def is_better_for(columns: slice) -> bool:
+            change, value, at_base = variances[:, columns].sum(1).tolist()
+            # Among the base's many paths, a few may have come close to blowing up.
+            is_wild = _LOOSE_COUPLING * at_base > value and not tally.has_plateau[columns].any()
+            return change > _LOOSE_COUPLING * value or is_wild
+
+        return any(map(is_better_for, self.observables))
 
     def _move_base(self, steps: int) -> None:
         """The new base goes on from the paths that its halving has run."""

@@ -1,107 +1,317 @@
-"""Evaluating the user's observables."""
+"""Evaluating the user's observables: functions of the state, arrays of them, and histograms."""
 
+import inspect
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._model.coefficients import as_tensor
 from .._modes import solver_modes
-from .._warnings import filtered
+from .._warnings import filtered, warn
+from .digest import digest
 from .problem import SAMPLED_PATHS, PathShard, Problem, Rows, couples_rows
-from .statistics import on_host
+from .statistics import Values, on_host
 
-# A function of (q, p), or the name of one of the model's `integrals`.
-Observable = Callable[[Tensor, Tensor], Tensor] | str
 OfState = Callable[[Tensor], Tensor]
 
 # Up to this many paths times coordinates², a call costs more than its arithmetic, and even an
 # observable of all pairs has room for many times at once.
-_VECTORISED_UP_TO = 2**12
+_VECTORISED_UP_TO = 2**14
+_CELLS_PER_BIN, _MOST_CELLS = 128, 2**20
+
+
+class Histogram:
+    """An observable whose mean is the share of the samples of `fn` that fall in each bin.
+
+    A bin includes its left edge, and the last bin both edges. Samples outside the edges count in
+    the total only. The cost of a sample does not grow with the number of bins.
+
+    Args:
+        fn: An observable, or the name of an integral. All entries of an array are pooled.
+        edges: At least two increasing numbers, which need not be evenly spaced.
+
+    Example:
+        >>> import torch, torchsde_conformal as tc
+        >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=1.0)
+        >>> sides = {"side": tc.Histogram(lambda q, p: q[:, 0], [-10, 0, 10])}
+        >>> found = tc.ergodic_average(sde, torch.zeros(512, 2), t1=100, dt=0.5, observables=sides)
+        >>> [round(share, 1) for share in found.mean["side"].tolist()]
+        [0.5, 0.5]
+    """
+
+    def __init__(self, fn: Callable[..., Tensor] | str, edges: Any) -> None:
+        if not (callable(fn) or isinstance(fn, str)):
+            raise TypeError(f"`fn` must be a function of y or of (q, p), got {fn!r}.")
+        self.fn, self.edges = fn, on_host(as_tensor("edges", edges)).clone()
+        is_list = self.edges.ndim == 1 and len(self.edges) > 1
+        if not (is_list and self.edges.isfinite().all() and (self.edges.diff() > 0).all()):
+            raise ValueError(
+                "`edges` must be at least two finite, increasing numbers, such as "
+                f"torch.linspace(-2, 2, 101), got {edges!r}."
+            )
+
+    def __repr__(self) -> str:
+        return f"Histogram({len(self.edges) - 1} bins from {self.edges[0]:g} to {self.edges[-1]:g})"
+
+
+# A function, a histogram, or the name of one of the model's `integrals`.
+Observable = Callable[..., Tensor] | Histogram | str
+
+
+class Bins:
+    """Finds a sample's slot: 0 below the edges, then one for each bin, one above, and one for NaN.
+
+    A table over a fine uniform grid gives the slot at once, unless the sample's cell holds an edge.
+    """
+
+    def __init__(self, edges: np.ndarray, samples: slice) -> None:
+        self.samples, self.count = samples, len(edges) + 2
+        self._bounds = np.array([*edges[:-1], np.nextafter(edges[-1], math.inf), math.nan])
+        cells, width = min(_CELLS_PER_BIN * len(edges), _MOST_CELLS), edges[-1] - edges[0]
+        self._origin, self._scale = edges[0] - width, cells / width
+        edge_cells = self._cells(self._bounds[:-1])
+        self._table = np.searchsorted(edge_cells, np.arange(2 * cells + 4))
+        self._table[[0, *edge_cells]] = -1  # NaN and overflow may land in cell 0
+
+    def slots(self, samples: np.ndarray) -> np.ndarray:
+        slots = self._table.take(self._cells(samples), mode="clip")
+        unsure = np.flatnonzero(slots < 0)
+        slots.flat[unsure] = np.searchsorted(self._bounds, samples.flat[unsure], side="right")
+        return slots
+
+    @np.errstate(all="ignore")
+    def _cells(self, samples: np.ndarray) -> np.ndarray:
+        shifted = samples - self._origin
+        return np.multiply(shifted, self._scale, out=shifted).astype(np.intp)
+
+
+class Entries(NamedTuple):
+    """Where an observable lies in a row of statistics, and its shape."""
+
+    columns: slice
+    shape: tuple[int, ...]
+    edges: Tensor | None = None  # of a histogram
 
 
 class Observer:
-    """The observables of the paths `y0[rows]`."""
+    """The observables of the paths `y0[rows]`, flattened side by side, with the histograms last.
+
+    A row of samples holds the values that a histogram counts, and a row of statistics its bins.
+    """
 
     def __init__(
         self, problem: Problem, observables: Mapping[str, Observable], rows: Rows = slice(None)
     ) -> None:
-        self._start, self._dimension = problem.y0[rows], problem.model.layout.dimension
-        self.functions = [
-            _of_state(problem, PathShard(rows), *item) for item in observables.items()
-        ]
-        self.at(self._start)
+        self._start = problem.y0[rows]
+        functions = {k: _function(problem, PathShard(rows), k, x) for k, x in observables.items()}
+        self.functions = list(functions.values())
+        names = sorted(observables, key=lambda name: isinstance(observables[name], Histogram))
+        self._ordered = [functions[name] for name in names]
+        self.entries: dict[str, Entries] = dict.fromkeys(observables, Entries(slice(0), ()))
+        self.bins: list[Bins] = []
+        self.is_share: list[bool] = []  # for each column, whether it must lie between 0 and 1
+        self.width = self.direct = 0  # of a row of samples, and of its part before the histograms
+        for name in names:
+            with solver_modes(self._start.device):
+                value, first, edges = functions[name](self._start), len(self.is_share), None
+            shape, size = tuple(value.shape[1:]), value[0].numel()
+            if isinstance(histogram := observables[name], Histogram):
+                edges, shape = histogram.edges, (len(histogram.edges) - 1,)
+                self.bins.append(Bins(edges.numpy(), slice(self.width, self.width + size)))
+            self.width, self.direct = self.width + size, self.direct + size * (edges is None)
+            self.is_share += [edges is not None or value.dtype == torch.bool] * math.prod(shape)
+            self.entries[name] = Entries(slice(first, len(self.is_share)), shape, edges)
 
     def at(self, y: Tensor) -> Tensor:
-        """From `(paths, width)` to `(paths, observables)`. Lost paths give NaN."""
+        """From `(paths, width)` to a row of samples for each path. Lost paths give NaN."""
         with solver_modes(y.device):
-            values = torch.stack([on_host(function(y)) for function in self.functions], dim=-1)
+            values = torch.cat([on_host(f(y)).reshape(len(y), -1) for f in self._ordered], dim=-1)
             return torch.where((y - y).sum(-1, keepdim=True).cpu() == 0, values, torch.nan)
 
     def __call__(self, ys: Tensor) -> Tensor:
         with solver_modes(ys.device):
-            values = torch.stack([on_host(function(ys)) for function in self._over_time], dim=-1)
+            parts = [on_host(f(ys)).reshape(*ys.shape[:2], -1) for f in self._over_time]
+            values = torch.cat(parts, dim=-1)
             if not ys.sum().isfinite():
                 values[~ys.isfinite().all(-1).cpu()] = torch.nan
         return values
 
+    def by_name(self, table: Tensor) -> dict[str, Any]:
+        """Split the last axis of statistics among the observables. A single number is a float."""
+        parts = {
+            k: table[..., x.columns].reshape((*table.shape[:-1], *x.shape))
+            for k, x in self.entries.items()
+        }
+        return {name: x if x.ndim else x.item() for name, x in parts.items()}
+
+    def values(self, samples: Tensor) -> Values:
+        """Rows of statistics from rows of samples."""
+        if not self.bins:
+            return Values(samples)
+        from scipy import sparse
+
+        parts = []
+        for bins in self.bins:
+            slots = bins.slots(samples[:, bins.samples].numpy())
+            paths = np.arange(len(slots)).repeat(slots.shape[1])
+            entries = np.full(slots.size, 1 / slots.shape[1]), (paths, slots.ravel())
+            shares = sparse.csr_array(entries, shape=(len(slots), bins.count))[:, 1:-2]
+            if (slots == bins.count - 1).any():  # a NaN spoils every bin
+                spoilt = np.full(bins.count - 3, math.nan)[None]
+                shares = sparse.vstack([sparse.csr_array(spoilt), shares[1:]])
+            parts.append(shares)
+        return Values(samples[:, : self.direct], sparse.csr_array(sparse.hstack(parts)))
+
     @cached_property
     def _over_time(self) -> list[OfState]:
-        is_small = len(self._start) * self._dimension**2 <= _VECTORISED_UP_TO
+        is_small = self._start.numel() * self._start.shape[1] <= _VECTORISED_UP_TO
         return [
             torch.vmap(x) if is_small and _can_vectorise(x, self._start[None]) else _looped(x)
-            for x in self.functions
+            for x in self._ordered
         ]
+
+
+def check_observables(observables: Any) -> None:
+    example = '{"x": lambda y: y[:, 0]}'
+    if not isinstance(observables, Mapping):
+        raise TypeError(f"`observables` must be a dict, such as {example}, got {observables!r}.")
+    if not observables:
+        raise ValueError(f"`observables` is empty. Give at least one, such as {example}.")
+    for name, x in observables.items():
+        if not isinstance(name, str) or not (callable(x) or isinstance(x, str | Histogram)):
+            raise TypeError(
+                f"`observables` must map names to functions of y or of (q, p), such as {example}, "
+                f"got {name!r}: {x!r}."
+            )
+
+
+def edges_of(observables: Mapping[str, Observable]) -> dict[str, Any]:
+    """As a setting that checkpoints and workers compare. Empty without a histogram."""
+    edges = {
+        k: f"hash {digest(x.edges)}" for k, x in observables.items() if isinstance(x, Histogram)
+    }
+    return {"edges": edges} if edges else {}
 
 
 def state_function(
     problem: Problem, label: str, function: Callable[..., Tensor], rows: Rows = slice(None)
 ) -> OfState:
-    """`function` of the states of the paths `rows`. Errors call it `label`."""
-    return _of_state(problem, PathShard(rows), label, function)
+    """`function(y)` or `function(q, p)` of the states of the paths `rows`, with its result checked.
+
+    Errors call it `label`.
+    """
+    return _state_function(problem, PathShard(rows), label, function)
+
+
+def column_remarks(problem: Problem, observables: Mapping[str, Observable]) -> list[str]:
+    """Name the columns that `fn(q, p)` gets of a plain model, and warn if they are in doubt."""
+    functions = {k: x.fn if isinstance(x, Histogram) else x for k, x in observables.items()}
+    names = [k for k, x in functions.items() if callable(x) and not _takes_state(problem, k, x)]
+    if not names:
+        return []
+    layout = problem.model.layout
+    q, p = list(layout.positions), list(layout.momenta)
+    is_paired = len(q) == len(p) and q == sorted(q) and p == sorted(p)
+    is_plain = is_paired and len(layout.integrals) == len(problem.integrals)
+    if is_plain and q + p == list(range(2 * len(q))):
+        return []
+    remark = f"For {names}, q is columns {_listed(q)} of the state and p is columns {_listed(p)}."
+    if not is_plain:
+        remark += " These roles are a guess. Write the function as `fn(y)`, of the whole state."
+        warn(remark)
+    return [remark]
 
 
 def is_coupled(
     problem: Problem, observables: Mapping[str, Observable], most: int = SAMPLED_PATHS
 ) -> bool:
-    """Whether a path or one of its observables feels the other paths."""
+    """Whether a path or one of its observables depends on the other paths."""
 
     def couples(name: str, observable: Observable) -> bool:
         shard = PathShard(slice(0, min(most, len(problem.y0))))
-        function, y = _of_state(problem, shard, name, observable), problem.y0[shard.rows]
+        function, y = _function(problem, shard, name, observable), problem.y0[shard.rows]
         if shard.is_padded:
-            function, y = _of_state(problem, PathShard(slice(None)), name, observable), problem.y0
+            function, y = _function(problem, PathShard(slice(None)), name, observable), problem.y0
         with solver_modes(y.device):
             return couples_rows(lambda y: function(y).to(y), y)
 
     return problem.couples_paths(most) or any(couples(*item) for item in observables.items())
 
 
-def _of_state(problem: Problem, shard: PathShard, name: str, observable: Observable) -> OfState:
-    layout = problem.model.layout
-    if isinstance(observable, str):
-        if observable not in (integrals := list(getattr(problem.sde, "integrals", ()))):
-            raise ValueError(
-                f"`observables[{name!r}]` must be a function of (q, p) or name one of the model's "
-                f"integrals, {integrals}, got {observable!r}."
-            )
-        return lambda y: y[:, layout.integrals[integrals.index(observable)]]
+def _function(problem: Problem, shard: PathShard, name: str, observable: Observable) -> OfState:
+    label = f"observables[{name!r}]"
+    function = observable.fn if isinstance(observable, Histogram) else observable
+    if not isinstance(function, str):
+        return _state_function(problem, shard, label, function)
+    if function not in problem.integrals:
+        raise ValueError(
+            f"`{label}` must be a function or name one of the model's integrals, "
+            f"{problem.integrals}, got {function!r}."
+        )
+    column = problem.integrals.index(function) - len(problem.integrals)
+    return lambda y: y[:, column]
+
+
+def _state_function(
+    problem: Problem, shard: PathShard, label: str, function: Callable[..., Tensor]
+) -> OfState:
+    arguments: Callable[[Tensor], tuple[Tensor, ...]] = (
+        (lambda y: (y,)) if _takes_state(problem, label, function) else problem.model.layout.unpack
+    )
     # It may use autograd itself, as the calculators of neural potentials do.
-    function = shard.restricted(torch.enable_grad()(observable), layout.unpack(problem.y0))
+    restricted = shard.restricted(torch.enable_grad()(function), arguments(problem.y0))
 
     def checked(y: Tensor) -> Tensor:
-        q, p = (x.clone() for x in layout.unpack(y))  # it may work in place
-        value = function(q, p)
-        if isinstance(value, Tensor) and value.shape == q.shape[:1] and not value.is_complex():
-            return value.detach()
+        value = restricted(*(x.clone() for x in arguments(y)))  # it may work in place
         is_tensor = isinstance(value, Tensor)
+        if (
+            is_tensor
+            and value.shape[:1] == y.shape[:1]
+            and value.numel()
+            and not value.is_complex()
+        ):
+            return value.detach()
         got = f"{value.dtype} of shape {tuple(value.shape)}" if is_tensor else repr(type(value))
         raise ValueError(
-            f"`observables[{name!r}]` must return a real tensor of shape ({len(q)},) for q of "
-            f"shape {tuple(q.shape)}, got {got}. Return one number per path, as with `.sum(-1)`."
+            f"`{label}` must return a real tensor of shape ({len(y)},) or ({len(y)}, ...) for "
+            f"{len(y)} paths, got {got}. Return one number per path, or one array per path."
         )
 
     return checked
+
+
+def _takes_state(problem: Problem, label: str, function: Callable[..., Tensor]) -> bool:
+    """Whether `function` is to be called with `y`, and not with `q` and `p`."""
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except ValueError:  # a builtin
+        signature = inspect.signature(lambda *args: None)
+    parameters = signature.parameters.values()
+    named = [x for x in parameters if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    required = sum(x.default is x.empty for x in named)
+    has_rest = any(x.kind == x.VAR_POSITIONAL for x in parameters)
+    if required > 2 or not (named or has_rest):
+        raise TypeError(f"`{label}` must take `y`, or `q` and `p`, but it takes {signature}.")
+    if required == 2 or len(named) + has_rest == 1 == len(named):
+        return required < 2
+    if named:  # `lambda y, i=i` binds a constant, and `lambda q, p=None` or `q, *_` ignores p
+        is_constant = len(named) > 1 and named[1].default is not None and named[1].name != "p"
+        return is_constant or named[0].name == "y"
+    try:
+        with solver_modes(problem.y0.device):
+            function(*problem.model.layout.unpack(problem.y0.clone()))
+    except TypeError:
+        return True
+    return False
+
+
+def _listed(columns: list[int]) -> str:
+    return str(columns) if len(columns) <= 16 else f"{str(columns[:8])[:-1]}, ..., {columns[-1]}]"
 
 
 def _can_vectorise(function: OfState, ys: Tensor) -> bool:

@@ -1,10 +1,12 @@
 """The model and the starts that a study was given, and runs of any of those paths."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 import torchsde
 from torch import Tensor
@@ -17,12 +19,15 @@ from .._model.probing import RandomState, direction, may_leave_domain
 from .._model.state import check_state
 from .._modes import UserFunction, solver_modes
 from .._noise.grid import GridBrownian
+from .._noise.generator import probe_values
 from .._options import Options
 from .._run.run import Run
 from .._schemes import SCHEMES
+from .._sde import LangevinSDE
 from .._steppers import noise_intervals, stepper_for
 from .._steppers.langevin import check_model
 from .._timeline import Timeline
+from .statistics import on_host
 
 Rows = slice | Tensor
 
@@ -60,7 +65,7 @@ class PathShard:
 
 
 def couples_rows(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
-    """Whether one row of `function(y)` feels the other rows of `y`."""
+    """Whether one row of `function(y)` depends on the other rows of `y`."""
     size = y.abs().amax(-1, keepdim=True)
     shift = torch.where(size > 0, size, 1) / 16 * direction(y, seed=0)
     random = RandomState(y.device)
@@ -103,11 +108,13 @@ class Problem:
         with torch.inference_mode(False):
             self.sde, self.y0, self.t1 = sde, y0.detach().clone(), t1
         self.model = bind(sde, self.y0, (0.0, t1), name=name)
+        # The names of the last columns, whatever a subclass's own drift does with them.
+        self.integrals = list(sde.integrals) if isinstance(sde, LangevinSDE) else []
         self._runs: dict[Any, Run] = {}
 
     def check(self, *, needs_jacobian: bool = False, rows: slice | None = None) -> None:
         """Refuse a model that no method could solve, or that has no Jacobian."""
-        model = self.model if rows is None else self._bound(PathShard(rows))
+        model = self.model if rows is None else self.bound(PathShard(rows))
         with solver_modes(self.y0.device), torch.no_grad():
             scheme = SCHEMES["conformal4"] if needs_jacobian else None
             check_model(model, self.y0[rows or slice(None)], (0.0, self.t1), scheme)
@@ -121,11 +128,45 @@ class Problem:
     def couples_paths(self, most: int = SAMPLED_PATHS) -> bool:
         """As seen on the first few paths, if the model can take those alone."""
         shard = PathShard(slice(0, min(most, len(self.y0))))
-        model, y = self._bound(shard), self.y0[shard.rows]
+        model, y = self.bound(shard), self.y0[shard.rows]
         model, y = (self.model, self.y0) if shard.is_padded else (model, y)
         with solver_modes(y.device):
             t = model.time_like.new_tensor(0.618 * self.t1)
             return couples_rows(lambda y: model.f(t, y), y)
+
+    def alike_within(self, labels: Tensor, observe: Callable[[Tensor], Tensor]) -> list[bool]:
+        """For each group of paths, whether they obey one equation and have the same observables.
+
+        All paths are put in one state, which also finds a sweep in a function's own tensor.
+        """
+        model, start, random = self.model, self.y0[:1], RandomState(self.y0.device)
+        noise = probe_values(start.new_empty(1, model.channels.count), 0).expand(len(labels), -1)
+        leaders, differs = _leaders(labels), torch.zeros_like(labels, dtype=torch.bool)
+        functions = model.f, lambda t, y: model.g_prod(t, y, noise), lambda t, y: observe(y)
+        sizes = 0.0, 1e-8, start.abs().max().item() or 1.0  # the second is for SI units
+        for (size, when), function in itertools.product(
+            zip(sizes, (0.0, 0.9, 0.4), strict=True), functions
+        ):
+            t = model.time_like.new_tensor(when * self.t1)
+            y = (start + size * probe_values(start, 1)).expand_as(self.y0)
+            with solver_modes(y.device), may_leave_domain():
+                values = on_host(function(t, y.clone()))
+                slack = torch.finfo(y.dtype).eps ** 0.5 * values.abs()
+                found = ((values - values[leaders]).abs() > slack).any(1)
+                # A function that draws random numbers differs even from itself.
+                if (
+                    found.any()
+                    and not ((values - on_host(function(t, y.clone()))).abs() > slack).any()
+                ):
+                    differs |= found
+        random.restore()
+        return (labels.bincount(differs.double()) == 0).tolist()
+
+    def friction(self) -> Tensor:
+        """Each path's largest rate of friction."""
+        scale, matrix = self.model.coefficients.at(self.t1).friction
+        rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
+        return on_host(rates).amax(-1).clamp_min(0).expand(len(self.y0))
 
     def grid(self, rows: slice, method: str, h: float, seed: int) -> GridBrownian:
         """The coarsest noise on which `method` can take steps of `h`."""
@@ -154,14 +195,19 @@ class Problem:
         key = len(y), method, h, count, compile, observer
         if key in self._runs:
             return self._runs[key]
-        model = self._bound(shard := PathShard(rows))
+        model = self.bound(shard := PathShard(rows))
         steps = run_of(model, y, method, h, count, bm, compile, observer)
         if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
             self._runs[key] = steps
         return steps
 
-    def _bound(self, shard: PathShard) -> Model:
+    def bound(self, shard: PathShard) -> Model:
         return bind(self.sde, self.y0, (0.0, self.t1), shard=shard)
+
+
+def _leaders(labels: Tensor) -> Tensor:
+    """For each path, the first of its group."""
+    return torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])[labels]
 
 
 def run_of(

@@ -2,10 +2,7 @@
 
 import functools
 import itertools
-import math
-import threading
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -15,14 +12,18 @@ import torchsde
 from torch import Tensor
 
 from .._noise.generator import Increments, stream_seeds
+from .._model.probing import may_leave_domain
 from .._noise.grid import BrownianOnGrid, GridBrownian
 from .._noise.sobol import ModalPath, SobolPoints, count_dimensions, to_normals
 from .._steppers import noise_intervals
 from .._steppers.limits import StepTooLong
 from .._warnings import collected_stability_warnings
+from .forcing import Resolution, resolve_time
 from .multilevel import SCRAMBLINGS, Tally, Term
-from .observables import Observable, Observer
-from .problem import Problem
+from .noise import SharedPath
+from .observables import Observer
+from .problem import PathShard, Problem
+from .statistics import Values
 from .workers import WorkerGroup
 
 MOST_STEPS = 2**30
@@ -32,7 +33,7 @@ _MOST_UNDEFINED = 6
 
 
 class Setback(Exception):
-    """Every worker meets the same one, since they are exchanged like results."""
+    """Cuts a run of paths short. Workers exchange it like a result, so all meet the same one."""
 
 
 class Stopped(Setback):
@@ -60,11 +61,12 @@ class RetryPolicy:
 
     def __init__(self, t1: float) -> None:
         self._t1, self._reached, self._undefined = t1, 0.0, 0
+        self.failure: BadStep | None = None  # the latest
 
     def record(self, failure: BadStep) -> None:
         """Raise a `ValueError` if another halving has no prospect."""
         reached, before = failure.survived / failure.steps, self._reached
-        self._reached = reached
+        self._reached, self.failure = reached, failure
         self._undefined += isinstance(failure, Undefined)
         is_stuck = failure.survived >= _LONG_SURVIVAL and reached < min(1.25 * before, before + 0.1)
         if is_stuck or failure.steps >= MOST_STEPS or self._undefined >= _MOST_UNDEFINED:
@@ -74,20 +76,9 @@ class RetryPolicy:
             ) from None
 
 
-class Deadline:
-    def __init__(self, seconds: float | None, interrupted: threading.Event) -> None:
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
-        self._interrupted = interrupted
-
-    def check(self) -> None:
-        if self._interrupted.is_set():
-            raise Stopped("it was interrupted")
-        if time.monotonic() > self._end:
-            raise Stopped("`max_seconds` ran out")
-
-
 # Between looks at the clock.
 _FEWEST_STEPS_AT_ONCE = 32
+_SPREAD_PATHS, _SPREADINGS, _UNKNOWN_JUMP = 2048, 40, 1000
 
 
 @dataclass
@@ -95,16 +86,16 @@ class Simulator:
     """`rows` give the start of each path of a batch."""
 
     problem: Problem
-    observables: Mapping[str, Observable]
+    observer: Observer
     method: str
     compile: bool
-    report_steps: Callable[[int], None]
+    report: Callable[[int, int, int], None]  # of the steps just taken, the paths, and all steps
 
     def __post_init__(self) -> None:
         self.y0, self.t1 = self.problem.y0, self.problem.t1
         self.channels = self.problem.model.channels.count
         self.noise_intervals = noise_intervals(self.method)
-        self.observe = Observer(self.problem, self.observables).at
+        self.observe, self.ran_eagerly = self.observer.at, False
 
     def rows_at(self, places: Tensor) -> Tensor:
         """From places between 0 and 1. Near ones give similar starts, which suits Sobol points."""
@@ -131,12 +122,13 @@ class Simulator:
         with collected_stability_warnings() as cautions:
             try:
                 run = self.problem.run(rows, self.method, self.t1 / steps, steps, bm, compile)
+                self.ran_eagerly |= compile and not run.choice_at_start().is_compiled
                 while done < span.stop and not cautions:
                     stop = min(done + max(run.length, _FEWEST_STEPS_AT_ONCE), span.stop)
                     _, y, carried = run.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
                     if not (cautions or y.isfinite().all()):
                         cautions.append("some paths stopped being finite.")
-                    self.report_steps(stop - done)
+                    self.report(stop - done, len(y), steps)
                     done = done if cautions else stop
             except StepTooLong as error:
                 cautions.append(str(error))
@@ -144,12 +136,36 @@ class Simulator:
             raise BadStep(cautions[0], steps, done)
         return y
 
-    def observe_finite(self, y: Tensor, steps: int) -> Tensor:
-        values = self.observe(y)
-        is_finite = values.isfinite().all(0).tolist()
-        if lost := [name for name, x in zip(self.observables, is_finite, strict=True) if not x]:
-            raise Undefined(f"the observables {lost} are not finite on some paths.", steps, 0)
+    def finite_values(self, y: Tensor, steps: int) -> Values:
+        values = self.observer.values(samples := self.observe(y))
+        if not samples.isfinite().all():
+            is_finite, entries = values.moments().mean[0].isfinite(), self.observer.entries
+            if lost := [name for name, x in entries.items() if not is_finite[x.columns].all()]:
+                raise Undefined(f"the observables {lost} are not finite on some paths.", steps, 0)
         return values
+
+    def spread_rows(self, count: int) -> Tensor:
+        return self.rows_at((torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count)
+
+    def unseen_jump(self, y: Tensor, is_constant: Tensor, atol: float) -> Tensor:
+        """For observables that are the same at all the states `y`, the size of a change.
+
+        The states are spread ever further from their mean until it shows, so it is in the
+        observable's own unit. Where none shows, `atol` is the only scale that there is.
+        """
+        is_share = torch.tensor(self.observer.is_share, device="cpu")
+        jump, seen = is_share.double(), torch.zeros_like(is_share, dtype=torch.int64)
+        direct, y = slice(self.observer.direct), y[:: max(len(y) // _SPREAD_PATHS, 1)]
+        centre, value = y.mean(0), self.observe(y)[0, direct]
+        for power in range(1, _SPREADINGS + 1):
+            if not (is_open := is_constant & ~is_share & (seen < 3)).any():
+                break
+            with may_leave_domain():
+                change = self.observe(centre + 2 ** (power / 2) * (y - centre))[:, direct] - value
+                change = change.abs().nan_to_num(0.0, 0.0, 0.0).amax(0) * is_open[direct]
+                jump[direct] = torch.maximum(jump[direct], change)
+            seen += jump > 0
+        return torch.where(jump > 0, jump, _UNKNOWN_JUMP * atol) * is_constant
 
     @cached_property
     def _order(self) -> Tensor:
@@ -196,8 +212,9 @@ class _Modal(BrownianOnGrid):
         return self._path.increments(first, count)
 
 
-_PATHS = 64
-_LEGS = 4
+_PILOT_PATHS, _LEGS = 64, 4
+_PROBED_STATES = 7  # no other axis is likely to have this length
+_SHIFTED_GRIDS, _SHIFTED_PATHS = 7, 256
 # A force that chatters, such as dry friction, is followed step by step at no step size.
 _MOST_UNRESOLVED = 10
 
@@ -220,25 +237,50 @@ def check_any_batch(simulator: Simulator) -> None:
         raise ValueError(_NOT_INDEPENDENT.format(cause)) from error
 
 
-def first_steps(simulator: Simulator, seed: int) -> int:
-    """The fewest steps that are stable and follow the motion.
+def pilot(simulator: Simulator, retries: RetryPolicy, seed: int, steps: int) -> tuple[int, Tensor]:
+    """The fewest steps, from `steps` on, that are stable and follow the motion, and their states.
 
     Runs that are far too coarse can agree with each other, and be wrong together.
     """
-    rows = simulator.rows_at(
-        (torch.arange(_PATHS, dtype=torch.float64, device="cpu") + 0.5) / _PATHS
-    )
-    retries, steps, unresolved = RetryPolicy(simulator.t1), _LEGS, 0
+    rows, steps, unresolved = simulator.spread_rows(_PILOT_PATHS), max(steps, _LEGS), 0
     while True:
         try:
             states = _visit(simulator, rows, steps, seed)
             if unresolved == _MOST_UNRESOLVED or _is_resolved(simulator, rows, states, steps):
                 _check_independence(simulator, rows, states[-2], steps)
-                return steps
+                return steps, states
             unresolved += 1
         except BadStep as failure:
             retries.record(failure)
         steps *= 2
+
+
+def time_resolution(simulator: Simulator, states: Tensor, steps: int) -> Resolution:
+    """At a few of the pilot's states, from all its legs."""
+    paths = torch.linspace(0, _PILOT_PATHS - 1, _PROBED_STATES, device="cpu").long()
+    y = torch.stack([states[k % len(states), path] for k, path in enumerate(paths.tolist())])
+    model = simulator.problem.bound(PathShard(simulator.spread_rows(_PILOT_PATHS)[paths]))
+    return resolve_time(model, y, simulator.t1, steps, lambda: simulator.report(0, 0, 0))
+
+
+def grid_sensitivity(simulator: Simulator, steps: int, seed: int) -> Tensor:
+    """How much the means differ between grids of about `steps` steps, on one Brownian path.
+
+    The error at a jump in time depends on where in its step the jump falls. Halving the step may
+    leave that error unchanged several times in a row, but grids that are not nested show it.
+    """
+    counts = sorted({round(steps * 2 ** (k / _SHIFTED_GRIDS)) for k in range(_SHIFTED_GRIDS)})
+    path = SharedPath(simulator.t1, counts, simulator.channels, seed, simulator.compile)
+    rows, values = simulator.spread_rows(_SHIFTED_PATHS), []
+    for count in counts:
+        y = simulator.y0[rows]
+        for span, bm in path.windows(count, y, 0):
+            y = simulator.advance(rows, y, count, span, bm, count >= _STEPS_WORTH_COMPILING)
+        values.append(simulator.finite_values(y, count))
+    joint = Values.joint(values)
+    own = joint.covariance.diagonal(dim1=1, dim2=2)
+    variances = (own[:, None] + own[..., None] - 2 * joint.covariance).clamp_min(0)
+    return (joint.mean[:, None] - joint.mean[..., None] + variances.sqrt()).amax((1, 2))
 
 
 def _visit(simulator: Simulator, rows: Tensor, steps: int, seed: int) -> Tensor:
@@ -270,11 +312,11 @@ def _check_independence(simulator: Simulator, rows: Tensor, y: Tensor, steps: in
     bm, span = _noise(_Silence, simulator, len(rows), steps), range(steps - 1, steps)
     others = torch.arange(len(rows) - 1, -1, -1, device="cpu") // 2
 
-    def check(problem: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def check(what: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         expected, found = function(rows, y)[others], function(rows[others], y[others])
         slack = torch.finfo(y.dtype).eps ** 0.5 * expected.nan_to_num(0, 0, 0).abs().max()
         if ((found - expected).abs() > slack).any():
-            raise ValueError(_NOT_INDEPENDENT.format(f"{problem} on the rest of the batch"))
+            raise ValueError(_NOT_INDEPENDENT.format(f"{what} on the rest of the batch"))
 
     check("a path's motion depends", lambda at, y: simulator.advance(at, y, steps, span, bm) - y)
     check("an observable depends", lambda at, y: simulator.observe(y))
@@ -319,11 +361,18 @@ class Sampler:
     """If `is_exhaustive`, point `i` is start `i`, and a second scrambling watches for noise."""
 
     def __init__(
-        self, simulator: Simulator, workers: WorkerGroup, seed: int, *, is_exhaustive: bool
+        self,
+        simulator: Simulator,
+        workers: WorkerGroup,
+        seed: int,
+        atol: float,
+        *,
+        is_exhaustive: bool,
     ) -> None:
         self._simulator, self._workers, self._is_exhaustive = simulator, workers, is_exhaustive
-        self._count = 2 if is_exhaustive else SCRAMBLINGS
-        room = _BATCH_ELEMENTS // (self._count * simulator.y0.shape[1])
+        self._count, self._atol = 2 if is_exhaustive else SCRAMBLINGS, atol
+        width = max(simulator.y0.shape[1], simulator.observer.width // 16)
+        room = _BATCH_ELEMENTS // (self._count * width)
         self._batch_points = _power_of_two_up_to(room)
         self._scramblings = functools.cache(
             lambda steps: Scramblings(simulator, steps, self._count, seed)
@@ -369,22 +418,23 @@ class Sampler:
                 rows, simulator.y0[rows], steps, range(steps), bm, may_compile=is_long
             )
 
-        def by_point(values: Tensor) -> Tensor:
-            return values.unflatten(0, (self._count, -1)).transpose(0, 1)
-
         fine = run(term.steps)
         if self._is_exhaustive and _differ(*fine.chunk(2)):
             raise FoundNoise
-        values = simulator.observe_finite(fine, term.steps)
-        if not term.is_coupled:
-            return Tally.of(by_point(values))
-        coarse = run(term.steps // 2)
-        changes = values - simulator.observe_finite(coarse, term.steps // 2)
-        if self._is_exhaustive and (changes == 0).any():
-            # Both runs may end just short of a jump, so look where further halvings could lead.
-            ahead = simulator.observe(fine + 3 * (fine - coarse)) - values
-            changes = torch.where(changes == 0, ahead.nan_to_num(0.0, 0.0, 0.0), changes)
-        return Tally.of(by_point(values), by_point(changes))
+        values, changes = simulator.finite_values(fine, term.steps), None
+        if term.is_coupled:
+            coarse = run(term.steps // 2)
+            changes = values.minus(simulator.finite_values(coarse, term.steps // 2))
+            if self._is_exhaustive and ((found := changes.to_dense()) == 0).any():
+                # Both runs may end just short of a jump, so look where further halvings could lead.
+                ahead = simulator.observer.values(simulator.observe(fine + 3 * (fine - coarse)))
+                jumps = ahead.minus(values).to_dense().nan_to_num(0.0, 0.0, 0.0)
+                changes = Values(torch.where(found == 0, jumps, found))
+        tally = Tally.of(values, changes, self._count)
+        is_constant = tally.values.lowest == tally.values.highest
+        if points.start == 0 and not self._is_exhaustive and is_constant.any():
+            return tally._replace(unseen_jump=simulator.unseen_jump(fine, is_constant, self._atol))
+        return tally
 
 
 def together(workers: WorkerGroup, work: Callable[[], T]) -> list[T]:

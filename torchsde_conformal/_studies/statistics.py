@@ -1,9 +1,13 @@
 """Means and variances that can be merged, and the distributions behind intervals and tests."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+NORMAL_95 = 1.959963984540054
 
 
 def on_host(x: Tensor) -> Tensor:
@@ -61,12 +65,56 @@ class JointMoments(NamedTuple):
         return self.products / (self.size * (self.size - 1.0))
 
 
-NORMAL_95 = 1.959963984540054
+class Values(NamedTuple):
+    """A row of numbers for each path. Histograms' shares, nearly all zero, are a sparse matrix."""
+
+    dense: Tensor
+    shares: Any = None  # the columns after those of `dense`
+
+    def minus(self, other: "Values") -> "Values":
+        shares = None if self.shares is None else self.shares - other.shares
+        return Values(self.dense - other.dense, shares)
+
+    def to_dense(self) -> Tensor:
+        parts = [] if self.shares is None else [torch.from_numpy(self.shares.toarray())]
+        return torch.cat([self.dense, *parts], dim=1)
+
+    def moments(self, parts: int = 1) -> RunningMoments:
+        """Over each of so many equal, consecutive parts of the rows: `(parts, columns)`."""
+        size, mean, squares = RunningMoments.of(self.dense.unflatten(0, (parts, -1)).movedim(1, 0))
+        if self.shares is not None:
+            sums, raw = (_sums(x, parts) for x in (self.shares, self.shares.power(2)))
+            mean = torch.cat([mean, sums / size], dim=1)
+            squares = torch.cat([squares, (raw - sums**2 / size).clamp_min(0)], dim=1)
+        return RunningMoments(size, mean, squares)
+
+    def highest(self, sign: int = 1) -> Tensor:
+        """Of each column, after multiplying it by `sign`."""
+        parts = [] if self.shares is None else [(sign * self.shares).max(0).toarray().ravel()]
+        return torch.cat([(sign * self.dense).amax(0), *map(torch.from_numpy, parts)])
+
+    @staticmethod
+    def joint(values: Sequence["Values"]) -> JointMoments:
+        """For each column, between the items of `values`, which come along the last axis."""
+        size, mean, products = JointMoments.of(torch.stack([x.dense for x in values], dim=-1))
+        if values[0].shares is not None:
+            sums = torch.cat([_sums(x.shares) for x in values]).T
+            raw = torch.cat([_sums(x.shares * y.shares) for x in values for y in values]).T
+            centred = raw.unflatten(1, (len(values), -1)) - sums[..., None] * sums[:, None] / size
+            mean, products = torch.cat([mean, sums / size]), torch.cat([products, centred])
+        return JointMoments(size, mean, products)
+
+
+def _sums(matrix: Any, parts: int = 1) -> Tensor:
+    entries, (rows, columns) = matrix.tocoo(), matrix.shape
+    places = entries.row // (rows // parts) * columns + entries.col
+    sums = np.bincount(places, entries.data, parts * columns)
+    return torch.from_numpy(sums).to(torch.float64).view(parts, columns)
 
 
 def student_quantile(freedom: float, confidence: float = 0.95) -> float:
     """How many estimated standard errors each side of a mean give this confidence."""
-    from scipy.special import stdtrit
+    from scipy.special import stdtrit  # SciPy is slow to import
 
     return float(stdtrit(freedom, (1 + confidence) / 2))
 

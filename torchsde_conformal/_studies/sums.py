@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,172 +10,246 @@ import torch
 from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number
+from .._run.memory import _capacity
 from .arguments import steps_until
+from .observables import Bins
 from .statistics import RunningMoments
+
+_CURVE_BLOCKS, _PATH_BLOCKS, _FEWEST_CURVE_BLOCKS = 1024, 128, 32
+# So many paths give an error bar from their differences alone, and need few blocks each.
+_MANY_PATHS, _FEW_BLOCKS = 1024, 16
+# With more columns than this, only so many of a group's alike paths keep blocks, for the checks.
+_MANY_COLUMNS, _TRACKED_PATHS = 16, 64
+# Bounds the curve's size, and the work of passing the histograms' counts on to it.
+_CURVE_NUMBERS = 2**22
+# A variance that is less than this share of the mean square would lose too many digits.
+_LEAST_SHARE = 1e-3
+# NumPy is quick only on long rows, so up to this many times are laid side by side.
+_SIDE_BY_SIDE = 32
+_SAMPLES_IN_CACHE = 2**15
 
 
 class Sampling(NamedTuple):
+    """The steps of a long run after which the observables are evaluated."""
+
     h: float
     steps: int
-    burnt: int
+    burn_in_steps: int
     every: int
 
     @staticmethod
     def of(*, t1: Any, dt: Any, burn_in: Any, every: Any) -> "Sampling":
         h, steps = positive_number("dt", dt), steps_until(t1, dt)
         duration = finite_number("burn_in", burn_in)
-        burnt = steps_until(burn_in, dt, ("burn_in", "dt")) if duration > 0 else 0
-        if duration < 0 or burnt >= steps:
+        skipped = steps_until(burn_in, dt, ("burn_in", "dt")) if duration > 0 else 0
+        if duration < 0 or skipped >= steps:
             raise ValueError(
                 f"`burn_in` must be zero or more, and end at least one step before "
                 f"t1={steps * h:g}, got {duration}. Shorten it, or give a later `t1`."
             )
-        if integer("every", every, at_least=1) > steps - burnt:
+        if integer("every", every, at_least=1) > steps - skipped:
             raise ValueError(
-                f"`every` must not exceed the {steps - burnt} steps after the burn-in, got "
+                f"`every` must not exceed the {steps - skipped} steps after the burn-in, got "
                 f"{every}. Lower it, or give a later `t1`."
             )
-        return Sampling(h, steps, burnt, int(every))
+        return Sampling(h, steps, skipped, int(every))
 
     @property
-    def interval(self) -> float:
-        return self.every * self.h
+    def samples(self) -> int:
+        return (self.steps - self.burn_in_steps) // self.every
 
     def within(self, chunk: range) -> range:
-        """After how many of the steps in `chunk` each of its samples falls."""
-        earlier = max(chunk.start - self.burnt, 0) // self.every
-        first = self.burnt + (earlier + 1) * self.every - chunk.start
-        return range(first, len(chunk) + 1, self.every)
+        """The step numbers of the samples that the steps `chunk` give."""
+        earlier = max(chunk.start - self.burn_in_steps, 0) // self.every
+        return range(self.burn_in_steps + (earlier + 1) * self.every, chunk.stop + 1, self.every)
 
 
-_CURVE_BLOCKS = 1024
-_PATH_BLOCKS = 128
-# So many paths give an error bar from their differences alone, and need few blocks each.
-_CROWD, _CROWD_BLOCKS = 1024, 16
-# A variance that is less than this share of the mean square would lose too many digits.
-_LEAST_SHARE = 1e-3
-# NumPy is quick only on long rows, so up to this many times are laid side by side.
-_SIDE_BY_SIDE = 32
-
-
-class Blocks(NamedTuple):
+@dataclass
+class Blocks:
     """Sums over consecutive blocks of `width` samples. When all are full, neighbours merge."""
 
-    sums: Tensor
+    sums: np.ndarray
     width: int = 1
 
-    def widened(self, samples: int) -> "Blocks":
-        """With room for that many."""
-        sums, width = self
-        while samples > len(sums) * width:
-            merged = sums[::2] + sums[1::2]
-            sums, width = torch.cat([merged, torch.zeros_like(merged)]), 2 * width
-        return Blocks(sums, width)
+    def width_for(self, samples: int) -> int:
+        return max(self.width, 1 << (max(samples - 1, 0) // len(self.sums)).bit_length())
 
-    def extended(self, samples: np.ndarray, seen: int, unit: int = 1) -> "Blocks":
-        """Add `samples`, which follow `seen` earlier ones. Each may be the sum of `unit`."""
-        sums, width = self.widened((seen // unit + len(samples)) * unit)
-        additions, totals = _grouped(samples, seen // unit, width // unit), sums.numpy().copy()
-        totals[seen // width :][: len(additions)] += additions
-        return Blocks(torch.from_numpy(totals), width)
+    def make_room(self, samples: int) -> None:
+        while self.width < self.width_for(samples):
+            half, self.width = len(self.sums) // 2, 2 * self.width
+            self.sums[:half] = self.sums[::2] + self.sums[1::2]
+            self.sums[half:] = 0
+
+    def add(self, sums: np.ndarray, seen: int, unit: int = 1, first_column: int = 0) -> None:
+        """Add `sums` of `unit` samples each, which follow `seen` earlier samples."""
+        self.make_room((seen // unit + len(sums)) * unit)
+        additions = _block_sums(sums, seen // unit, self.width // unit)
+        columns = slice(first_column, first_column + sums.shape[-1])
+        self.sums[seen // self.width :][: len(additions), :, columns] += additions
 
 
-class Digest(NamedTuple):
-    """Of a chunk's samples `(times, paths, observables)`.
+class ChunkSums(NamedTuple):
+    """Of a chunk's samples, but for the histograms'."""
 
-    NumPy makes it. torch's threads would spin for a while after, and slow down the kernel's.
-    """
-
-    spread: RunningMoments
-    sums: np.ndarray  # over groups of `unit` samples, which no block divides
+    moments: RunningMoments
+    sums: np.ndarray  # (units, paths, columns), over `unit` samples, which no block divides
     unit: int
 
-    @property
-    def totals(self) -> np.ndarray:
-        return np.einsum("tpk->tk", self.sums)
 
+@dataclass
+class Progress:
+    """All that a long run knows after `step` steps.
 
-class Progress(NamedTuple):
-    """All that a long run knows after `step` steps. It is never changed, only replaced."""
+    The columns of the blocks are those of `moments`, then those of `counts`. NumPy does the work,
+    because torch's threads would spin for a while afterwards and slow down the kernel's.
+    """
 
     step: int
     y: Tensor
     carried: tuple[Tensor, ...]
-    spread: RunningMoments  # of each path's samples: (paths, observables)
-    blocks: Blocks  # of each path's samples: (blocks, paths, observables)
-    curve: Blocks  # of the sum over all workers' paths: (blocks, observables)
+    labels: np.ndarray  # each path's group
+    tracked: np.ndarray  # whether each path has blocks
+    moments: RunningMoments  # of each path's samples: (paths, columns)
+    counts: np.ndarray  # of each path's samples in the histograms' slots: (paths, slots)
+    blocks: Blocks  # (blocks, tracked paths, columns)
+    curve: Blocks  # (blocks, groups, columns). The workers' curves add up to the run's.
+    # Counts are passed on to the blocks only every so many samples, so no block may end narrower.
+    grain: int = 1
+
+    def __post_init__(self) -> None:
+        self._order = self.labels.argsort(kind="stable")
+        self._present, self._firsts = np.unique(self.labels[self._order], return_index=True)
+        self._passed_on = self.counts[self.tracked], self.by_group(self.counts)
 
     @staticmethod
-    def at_start(y0: Tensor, observables: int) -> "Progress":
-        def zeros(*shape: int) -> Tensor:
-            return torch.zeros(*shape, observables, dtype=torch.float64, device="cpu")
-
-        paths = len(y0)
+    def at_start(
+        y0: Tensor, labels: np.ndarray, are_alike: Sequence[bool], direct: int, slots: int
+    ) -> "Progress":
+        paths, groups, columns = len(y0), len(are_alike), direct + slots
+        tracked = np.ones(paths, dtype=bool)
+        for group in np.flatnonzero(are_alike) if columns > _MANY_COLUMNS else ():
+            members = np.flatnonzero(labels == group)
+            kept = np.linspace(0, len(members) - 1, _TRACKED_PATHS).round().astype(int)
+            tracked[np.delete(members, kept)] = False
+        room = _CURVE_NUMBERS // max(groups * columns, paths * slots // 4)
+        points = min(1 << max(room, _FEWEST_CURVE_BLOCKS).bit_length() - 1, _CURVE_BLOCKS)
+        has_many = np.bincount(labels[tracked]).min() >= _MANY_PATHS
+        blocks = _FEW_BLOCKS if has_many else min(_PATH_BLOCKS, points)
+        needed = 8 * columns * (2 * blocks * int(tracked.sum()) + 2 * points * groups + 24 * paths)
+        if needed > (capacity := _capacity(torch.device("cpu"))):
+            raise MemoryError(
+                f"`observables` has {columns} entries, whose sums for {paths} paths take "
+                f"{needed / 1e9:.3g} GB of {capacity / 1e9:.3g} GB. Use fewer entries or paths."
+            )
         return Progress(
             step=0,
             y=y0.cpu(),
             carried=(),
-            spread=RunningMoments(0, zeros(paths), zeros(paths)),
-            blocks=Blocks(zeros(_PATH_BLOCKS if paths < _CROWD else _CROWD_BLOCKS, paths)),
-            curve=Blocks(zeros(_CURVE_BLOCKS)),
+            labels=labels,
+            tracked=tracked,
+            moments=RunningMoments(0, *torch.from_numpy(np.zeros((2, paths, direct)))),
+            counts=np.zeros((paths, slots), dtype=np.int64),
+            blocks=Blocks(np.zeros((blocks, tracked.sum(), columns))),
+            curve=Blocks(np.zeros((points, groups, columns))),
         )
 
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each group's paths, which lie along the last axis but one."""
+        if (groups := self.curve.sums.shape[1]) == 1:
+            return np.einsum("...pk->...k", values)[..., None, :]
+        sums = np.zeros((*values.shape[:-2], groups, values.shape[-1]), values.dtype)
+        sums[..., self._present, :] = np.add.reduceat(values[..., self._order, :], self._firsts, -2)
+        return sums
+
     @np.errstate(all="ignore")
-    def digest(self, samples: np.ndarray) -> Digest:
-        unit = self.curve.widened(self.spread.size + len(samples)).width
-        sums = _grouped(samples, self.spread.size, unit)
-        mean = sums.sum(0) / len(samples)
-        raw = _sum_of_squares(samples)
+    def summed(self, samples: np.ndarray) -> ChunkSums:
+        """From rows of samples `(times, paths, width)`."""
+        seen, samples = self.moments.size, samples[..., : self.moments.mean.shape[1]]
+        unit = self.curve.width_for(seen + len(samples))
+        sums = _block_sums(samples, seen, unit)
+        mean, raw = sums.sum(0) / len(samples), _sum_of_squares(samples)
         squares = raw - len(samples) * mean**2
         if not (squares >= _LEAST_SHARE * raw).all():
             squares = _sum_of_squares(samples - mean)
-        return Digest(
-            RunningMoments(len(samples), *map(torch.from_numpy, (mean, squares))), sums, unit
-        )
+        moments = RunningMoments(len(samples), *map(torch.from_numpy, (mean, squares)))
+        return ChunkSums(moments, sums, unit)
 
     @np.errstate(all="ignore")
-    def with_samples(self, digest: Digest, totals: np.ndarray) -> "Progress":
-        """Add these paths' samples, and the `totals` of all workers' digests."""
-        seen = self.spread.size
-        return self._replace(
-            spread=self.spread.merged(digest.spread),
-            blocks=self.blocks.extended(digest.sums, seen, digest.unit),
-            curve=self.curve.extended(totals, seen, digest.unit),
-        )
+    def add(
+        self, chunk: ChunkSums, totals: np.ndarray, samples: np.ndarray, bins: list[Bins]
+    ) -> None:
+        """Add these paths' samples, and `totals` by group to the curve."""
+        seen, (moments, sums, unit) = self.moments.size, chunk
+        self.blocks.add(sums if self.tracked.all() else sums[:, self.tracked], seen, unit)
+        self.curve.add(totals, seen, unit)
+        self.moments = self.moments.merged(moments)
+        done, starts = 0, np.arange(len(self.counts))[:, None] * self.counts.shape[1]
+        while bins and done < len(samples):
+            length = max(_SAMPLES_IN_CACHE // samples[0].size, 1)
+            part = samples[done:][: min(length, self.grain - (seen + done) % self.grain)]
+            first = 0
+            for each in bins:
+                slots = each.slots(part[..., each.samples])
+                slots += starts
+                np.add.at(self.counts.reshape(-1)[first:], slots.ravel(), 1)
+                first += each.count
+            done += len(part)
+            if (seen + done) % self.grain == 0:
+                self._pass_on_counts(seen + done)
 
-    def part(self, rows: slice, device: torch.device | str) -> "Progress":
+    def _pass_on_counts(self, samples: int) -> None:
+        now = self.counts[self.tracked], self.by_group(self.counts)
+        for blocks, new, old in zip((self.blocks, self.curve), now, self._passed_on, strict=True):
+            blocks.add((new - old)[None], max(samples - 1, 0), 1, self.moments.mean.shape[1])
+        self._passed_on = now
+
+    def part(
+        self, rows: slice, device: torch.device | str, *, has_curve: bool = True
+    ) -> "Progress":
         """A copy of some paths, with their states on `device`."""
-        size, mean, squares = self.spread
-        return self._replace(
+        self._pass_on_counts(self.moments.size)
+        (size, mean, squares), first = self.moments, self.tracked[: rows.start or 0].sum()
+        blocks = self.blocks.sums[:, first : first + self.tracked[rows].sum()]
+        curve = self.curve.sums.copy() if has_curve else np.zeros_like(self.curve.sums)
+        return replace(
+            self,
             y=self.y[rows].to(device, copy=True),
             carried=tuple(x[rows].to(device, copy=True) for x in self.carried),
-            spread=RunningMoments(size, mean[rows].clone(), squares[rows].clone()),
-            blocks=Blocks(self.blocks.sums[:, rows].clone(), self.blocks.width),
+            labels=self.labels[rows],
+            tracked=self.tracked[rows],
+            moments=RunningMoments(size, mean[rows].clone(), squares[rows].clone()),
+            counts=self.counts[rows].copy(),
+            blocks=Blocks(blocks.copy(), self.blocks.width),
+            curve=Blocks(curve, self.curve.width),
         )
 
     @staticmethod
     def joined(parts: Sequence["Progress"]) -> "Progress":
-        first = parts[0]
-        return first._replace(
-            y=torch.cat([part.y for part in parts]),
-            carried=tuple(map(torch.cat, zip(*(part.carried for part in parts), strict=True))),
-            spread=RunningMoments(
-                first.spread.size,
-                torch.cat([part.spread.mean for part in parts]),
-                torch.cat([part.spread.squares for part in parts]),
-            ),
-            blocks=Blocks(torch.cat([part.blocks.sums for part in parts], 1), first.blocks.width),
+        if len(parts) == 1:
+            return parts[0]
+        first, (_, means, squares) = parts[0], zip(*(x.moments for x in parts), strict=True)
+        return replace(
+            first,
+            y=torch.cat([x.y for x in parts]),
+            carried=tuple(map(torch.cat, zip(*(x.carried for x in parts), strict=True))),
+            labels=np.concatenate([x.labels for x in parts]),
+            tracked=np.concatenate([x.tracked for x in parts]),
+            moments=RunningMoments(first.moments.size, torch.cat(means), torch.cat(squares)),
+            counts=np.concatenate([x.counts for x in parts]),
+            blocks=Blocks(np.concatenate([x.blocks.sums for x in parts], 1), first.blocks.width),
+            curve=Blocks(np.sum([x.curve.sums for x in parts], axis=0), first.curve.width),
         )
 
 
-def _grouped(samples: np.ndarray, seen: int, width: int) -> np.ndarray:
-    """Sums over groups of `width`, counted from the first of `seen` earlier samples."""
-    if width == 1:
+def _block_sums(samples: np.ndarray, seen: int, width: int) -> np.ndarray:
+    """Sums over blocks of `width`, counted from the first of `seen` earlier samples."""
+    if width == 1 or len(samples) == 1:
         return samples
     head, rest = np.split(samples, [-seen % width])
     whole, tail = np.split(rest, [len(rest) // width * width])
-    parts = head[None], whole.reshape(-1, width, *samples.shape[1:]), tail[None]
-    return np.concatenate([np.einsum("gts...->gs...", _in_rows(x)).sum(1) for x in parts if x.size])
+    parts = head[None], whole.reshape(len(rest) // width, width, *samples.shape[1:]), tail[None]
+    sums = [np.einsum("gts...->gs...", _in_rows(x)).sum(1) for x in parts if all(x.shape[:2])]
+    return np.concatenate(sums)
 
 
 def _sum_of_squares(samples: np.ndarray) -> np.ndarray:
@@ -182,7 +257,7 @@ def _sum_of_squares(samples: np.ndarray) -> np.ndarray:
     return np.einsum("tspk,tspk->spk", wide, wide).sum(0)
 
 
-def _in_rows(groups: np.ndarray) -> np.ndarray:
+def _in_rows(blocks: np.ndarray) -> np.ndarray:
     """With the second axis split in two."""
-    side = math.gcd(groups.shape[1], _SIDE_BY_SIDE)
-    return groups.reshape(len(groups), -1, side, *groups.shape[2:])
+    side = math.gcd(length := blocks.shape[1], _SIDE_BY_SIDE)
+    return blocks.reshape(len(blocks), length // side, side, *blocks.shape[2:])
