@@ -17,7 +17,7 @@ import torchsde_conformal as tc
 from torchsde_conformal._studies.average import RunFacts, summarise
 from torchsde_conformal._studies.observables import Observer
 from torchsde_conformal._studies.problem import Problem
-from torchsde_conformal._studies.sums import Progress, Sampling
+from torchsde_conformal._studies.sums import RunningSums, Sampling
 
 from .measure import print_table
 
@@ -56,7 +56,7 @@ def time_averages(setting: Setting, runs: int) -> tuple[np.ndarray, np.ndarray]:
         y0 = variances.sqrt() * torch.randn_like(variances)
         ys = torchsde.sdeint(sde, y0, ts, method="baoab", dt=DT, options={"compile": True})
         for q in ys[1:, :, :1].split(paths, dim=1):
-            progress = Progress.at_start(y0[:paths], labels, are_alike, 1, 0)
+            progress = RunningSums.at_start(y0[:paths], labels, are_alike, 1, 0)
             sums = progress.summed(samples := q.square().numpy())
             progress.add(sums, progress.by_group(sums.sums), samples, [])
             with warnings.catch_warnings():

@@ -285,7 +285,7 @@ def test_plot_shows_the_running_mean(plt):
         ({"dt": math.inf}, "`dt` must be a finite"),
         ({"t1": 1e15}, "more than the limit"),
         ({"method": "rk4"}, "`method` must name"),
-        ({"method": "srk", "compile": True}, "`compile=True` is for"),
+        ({"compile": 1}, "`compile` must be True or False"),
         ({"method": "conformal2", "dt": 0.5}, "needs friction"),
         ({"every": 0}, "`every` must be at least 1"),
         ({"every": 591}, "`every` must not exceed the 590 steps"),

@@ -173,7 +173,7 @@ def _is_finite(x: Tensor) -> bool:
 def check_output_fits(outputs: int, y0: Tensor) -> None:
     """Refuse an output that cannot fit in memory, before any work is done."""
     needed = outputs * y0.numel() * y0.element_size()
-    if needed > _ALWAYS_FITS and needed > (capacity := _capacity(y0.device)):
+    if needed > _ALWAYS_FITS and needed > (capacity := memory_capacity(y0.device)):
         raise MemoryError(
             f"`ts` asks for {outputs} states of shape {tuple(y0.shape)}, which take "
             f"{needed / 1e9:.3g} GB, but the device has {capacity / 1e9:.3g} GB. Ask for fewer "
@@ -181,7 +181,7 @@ def check_output_fits(outputs: int, y0: Tensor) -> None:
         )
 
 
-def _capacity(device: torch.device) -> float:
+def memory_capacity(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     capacity = math.inf

@@ -3,18 +3,13 @@
 from typing import Any
 
 from .._arguments import integer, positive_number, rounding_of
-from .._schemes import SCHEMES
 from .._steppers import method_names
 from .._timeline import MAX_STEPS, count_steps
 
 
-def check_compile(compile: Any, method: str = "conformal4") -> None:
+def check_compile(compile: Any, method: str = "") -> None:
     if not isinstance(compile, bool):
         raise TypeError(f"`compile` must be True or False, got {compile!r}.")
-    if compile and method not in SCHEMES:
-        raise ValueError(
-            f"`compile=True` is for {list(SCHEMES)} only, got method={method!r}. Leave it out."
-        )
 
 
 def check_method(name: str, method: Any) -> None:

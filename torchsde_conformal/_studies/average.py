@@ -14,7 +14,7 @@ from .._warnings import StabilityWarning, warn
 from .display import abridged, aligned, axes_grid, chosen_names, draw_array, entries
 from .error_bars import SIGNIFICANCE, Doubt, Series, error_bar
 from .observables import Observer
-from .sums import Progress, Sampling
+from .sums import RunningSums, Sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -128,7 +128,7 @@ class RunFacts(NamedTuple):
 
 @np.errstate(all="ignore")
 def summarise(
-    progress: Progress,
+    progress: RunningSums,
     observer: Observer,
     sampling: Sampling,
     facts: RunFacts,

@@ -16,7 +16,7 @@ import torch
 
 from .identity import Identity
 from .statistics import RunningMoments
-from .sums import Blocks, Progress
+from .sums import Blocks, RunningSums
 
 _FORMAT, _VERSION = "torchsde-conformal checkpoint", 2
 
@@ -25,7 +25,7 @@ class Checkpoint(NamedTuple):
     identity: Identity
     seed: int
     chunk_steps: int
-    progress: Progress
+    progress: RunningSums
 
 
 def checked_path(checkpoint: Any) -> Path:
@@ -144,7 +144,7 @@ def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
     def tensor(name: str) -> torch.Tensor:
         return torch.from_numpy(archive[name])
 
-    progress = Progress(
+    progress = RunningSums(
         step=header["step"],
         y=tensor("state"),
         carried=tuple(tensor(f"carried_{index}") for index in range(header["carried"])),

@@ -14,8 +14,8 @@ from .._arguments import integer, positive_number
 from .._compat import outside_dynamo
 from .._model.calls import intercepted
 from .._model.coefficients import as_tensor
+from .._run.monitor import Progress
 from .._run.run import Run
-from .._schemes import SCHEMES
 from .._timeline import MAX_STEPS
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
 from .arguments import check_compile, check_method, checked_seed, steps_until
@@ -24,7 +24,7 @@ from .noise import SharedPath, TabulatedBrownian
 from .observables import Observable, Observer, check_observables, column_remarks, is_coupled
 from .problem import SAMPLED_PATHS, Problem
 from .statistics import JointMoments, RunningMoments, Values, on_host
-from .workers import Forecast, WorkerGroup, progress_bar, shared_failures
+from .workers import WorkerGroup, progress_bar, shared_failures
 
 # What a method raises to refuse a step, and what a potential raises on a path that is lost.
 _REFUSALS = (ValueError, torch.linalg.LinAlgError)
@@ -76,8 +76,7 @@ def run_together(
     """Take `count` steps of each method. Their noise is made once, and is not timed."""
 
     def assemble(method: str, bm: TabulatedBrownian) -> Run:
-        is_compiled = compile and method in SCHEMES
-        return problem.run(rows, method, path.t1 / count, count, bm, is_compiled)
+        return problem.run(rows, method, path.t1 / count, count, bm, compile)
 
     trials = [Trial(method, problem.y0[rows]) for method in methods]
     for steps, bm in path.windows(count, problem.y0[rows], rows.start):
@@ -265,6 +264,8 @@ class Study:
 
 
 _REFINEMENT = 8
+# The fine run takes the first of these that takes the model.
+_FINE_METHODS = "conformal4", "hessian_free4", "srk", "heun", "euler"
 _CHUNK_ELEMENTS = 2**16
 
 
@@ -286,9 +287,9 @@ def compare(
 ) -> Comparison:
     """Measure the errors of several methods and step sizes, all on the same Brownian paths.
 
-    Each run is compared, path by path, with a run of `conformal4` at an eighth of the smallest
-    step, so that most of the sampling noise cancels. A run that diverges or is refused is marked,
-    and the others go on.
+    Each run is compared, path by path, with a run of the best method that takes the model, at an
+    eighth of the smallest step, so that most of the sampling noise cancels. A run that diverges or
+    is refused is marked, and the others go on.
 
     Args:
         sde: The model.
@@ -304,7 +305,7 @@ def compare(
         chunk_size: How many paths run at once. It bounds the memory, and changes only rounding.
             Coupled paths all run at once.
         distributed: Whether to share the paths among the ranks of the default process group.
-        compile: Whether to compile our methods. torchsde's run as they are.
+        compile: Whether to compile every method. One that still runs eagerly is marked.
 
     Returns:
         Weak and strong errors, fitted orders and costs. Print it, plot it, or write it as CSV.
@@ -337,11 +338,10 @@ def compare(
         problem.check(rows=chunks[0])
 
         fine_count = _REFINEMENT * max(counts)
-        rehearsed = dict.fromkeys([*methods, "conformal4"])
-        forces = {x: forces_per_step(problem, chunks[0], x, end / fine_count) for x in rehearsed}
-        forces = workers.gather(forces)[0]
-        # A force without a derivative rules conformal4 out.
-        fine_method = "hessian_free4" if math.isnan(forces["conformal4"]) else "conformal4"
+        rehearse = functools.partial(forces_per_step, problem, chunks[0], h=end / fine_count)
+        forces = workers.gather({x: rehearse(x) for x in methods})[0]
+        usable = (x for x in _FINE_METHODS if not math.isnan(forces.get(x) or rehearse(x)))
+        fine_method = workers.gather(next(usable, _FINE_METHODS[0]))[0]
         channels, seed = problem.model.channels.count, workers.agree_on(seed)
         path = SharedPath(end, [*counts, fine_count], channels, seed, compile)
         study = Study(
@@ -349,13 +349,13 @@ def compare(
         )
         steps = len(chunks) * (fine_count + len(methods) * sum(counts))
         advice = "Use larger `dts`, fewer paths, or `compile=True`."
-        forecast, done = Forecast(workers, "compare", advice), 0
+        forecast, done = Progress(steps, "`compare`", advice=advice), 0
         with progress_bar(workers, "compare", steps) as bar:
 
             def report_steps(count: int) -> None:
                 nonlocal done
                 bar.update(count)
-                forecast.update(done := done + count, steps)
+                forecast.update(done := done + count)
 
             found = pooled(study.measure(rows, report_steps) for rows in chunks)
         return study.summarise(pooled(workers.gather(found)), forces, observer, remarks)

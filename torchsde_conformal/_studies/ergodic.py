@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._arguments import finite_number
 from .._compat import outside_dynamo
+from .._run.monitor import Progress
 from .._run.run import Run
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
 from . import checkpoint as files
@@ -31,12 +32,11 @@ from .observables import (
     Observer,
     check_observables,
     column_remarks,
-    edges_of,
     is_coupled,
 )
 from .problem import Problem
-from .sums import ChunkSums, Progress, Sampling
-from .workers import Forecast, WorkerGroup, deferred_interrupts, progress_bar, shared_failures
+from .sums import ChunkSums, RunningSums, Sampling
+from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 # Long enough to hide the work between chunks, and short enough to stay in the processor's cache.
 _SHORTEST_CHUNK, _LONGEST_EAGER_CHUNK = 8, 256
@@ -111,7 +111,7 @@ def ergodic_average(
     with shared_failures(distributed):
         check_observables(observables)
         check_method("method", method)
-        check_compile(compile, method)
+        check_compile(compile)
         sampling, seed = Sampling.of(t1=t1, dt=dt, burn_in=burn_in, every=every), checked_seed(seed)
         path = None if checkpoint is None else files.checked_path(checkpoint)
         interval, h = _checked_interval(checkpoint_seconds), sampling.h
@@ -133,13 +133,12 @@ def ergodic_average(
 
         saved, identity = None, Identity({}, {})
         if path is not None:
-            settings |= edges_of(observables)
             identity = workers.lead(lambda: Identity.of(problem, observables, h, **settings))
             saved = workers.lead(lambda: files.load(path, identity, seed, sampling.steps))
         seed = workers.agree_on(seed) if saved is None else saved.seed
         columns = observer.direct, sum(bins.count for bins in observer.bins)
         may_skip_paths = [x and not are_coupled for x in are_alike]
-        progress = Progress.at_start(y0, labels.numpy(), may_skip_paths, *columns)
+        progress = RunningSums.at_start(y0, labels.numpy(), may_skip_paths, *columns)
         bm = problem.grid(workers.rows, method, h, seed)
         with collected_stability_warnings() as cautions:
             run = problem.run(workers.rows, method, h, sampling.steps, bm, compile, observer)
@@ -247,11 +246,11 @@ class _LongRun:
             (0, self.problem.y0[rows], ())
         ]
 
-    def finish(self) -> Progress:
+    def finish(self) -> RunningSums:
         """Run to the end, and return the progress of all workers."""
         length, steps, workers = self.start.chunk_steps, self.sampling.steps, self.workers
         advice = "Lower `t1`, raise `dt`, or use `compile=True`. `checkpoint=` saves a long run."
-        forecast = Forecast(workers, "ergodic_average", advice)
+        forecast = Progress(steps, "`ergodic_average`", advice=advice)
         workers.gather(None)  # from here on, all workers save after a failure
         # An interrupt in the middle of an exchange would put the workers out of step.
         with (
@@ -265,7 +264,7 @@ class _LongRun:
                         if not self._advance(chunk, pressed):
                             break
                         bar.update(len(chunk))
-                        forecast.update(chunk.stop, steps)
+                        forecast.update(chunk.stop)
             except BaseException as error:
                 # A run that fails at once leaves no file, which would bar the corrected run.
                 is_worth_it = self._progress.step > 0 or isinstance(error, KeyboardInterrupt)
@@ -280,7 +279,7 @@ class _LongRun:
             self._has_warned = True
             warn(message, StabilityWarning)
 
-    def is_unstable(self, final: Progress) -> bool:
+    def is_unstable(self, final: RunningSums) -> bool:
         """Whether the step has blown paths up, although they stayed finite."""
         blocks = final.blocks.sums[: final.moments.size // final.blocks.width]
         series = blocks[..., : self.observer.direct], final.y.numpy()
@@ -365,8 +364,8 @@ class _LongRun:
             self._steepest[1:] = [(progress.step, progress.y, progress.carried)]
         self._peak = np.maximum(self._peak, sizes)
 
-    def _collected(self) -> Progress:
-        return Progress.joined(self.workers.gather(self._progress.part(slice(None), "cpu")))
+    def _collected(self) -> RunningSums:
+        return RunningSums.joined(self.workers.gather(self._progress.part(slice(None), "cpu")))
 
     def _save(self) -> None:
         if (path := self.path) is not None and all(self.workers.gather(self._can_save)):
@@ -392,4 +391,4 @@ def _remember_end(seed: int, problem: Problem, end: Tensor) -> None:
 
 def _end_key(seed: int, problem: Problem, y: Tensor) -> tuple[int, str]:
     """It survives a copy, a conversion, fresh momenta, and dropping later paths."""
-    return seed, digest(problem.model.layout.unpack(y)[0][0].flatten().to(torch.float32))
+    return seed, digest(y[0, list(problem.model.layout.positions) or slice(None)].float())

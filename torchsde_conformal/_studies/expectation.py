@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._arguments import positive_number
 from .._compat import outside_dynamo
+from .._run.monitor import Progress
 from .._warnings import warn
 from . import display, sampler
 from .arguments import check_compile, check_method, checked_seed, steps_until
@@ -22,7 +23,7 @@ from .multilevel import Estimate, Measured, MultilevelEstimator
 from .observables import Observable, Observer, check_observables, column_remarks
 from .problem import Problem
 from .sampler import BadStep, Sampler, Simulator, Stopped, together
-from .workers import Forecast, WorkerGroup, deferred_interrupts, progress_bar, shared_failures
+from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,7 +192,7 @@ def expectation(
     with shared_failures(distributed):
         check_observables(observables)
         check_method("method", method)
-        check_compile(compile, method)
+        check_compile(compile)
         t1, atol = positive_number("t1", t1), positive_number("atol", atol)
         fewest = 1 if dt_max is None else steps_until(t1, dt_max, ("t1", "dt_max"))
         if fewest > sampler.MOST_STEPS / 4:
@@ -202,7 +203,7 @@ def expectation(
         workers = WorkerGroup.of(distributed, problem, observables, **settings)
         observer, remarks = Observer(problem, observables), column_remarks(problem, observables)
         advice = "Raise `atol`, use `compile=True`, or give `max_seconds`. Ctrl-C gives a result."
-        forecast = Forecast(workers, "expectation", advice, seconds)
+        forecast = Progress(0, "`expectation`", advice=advice)
         with (
             deferred_interrupts(workers.size > 1) as pressed,
             progress_bar(workers, "expectation") as bar,
@@ -212,7 +213,9 @@ def expectation(
             def report(steps: int, paths: int, run_length: int) -> None:
                 bar.update(steps)
                 search.work += steps * max(paths, _SMALL_BATCH)
-                forecast.update(search.work, max(search.all_work, 6 * run_length * _SMALL_BATCH))
+                forecast.total = max(search.all_work, 6 * run_length * _SMALL_BATCH)
+                if max_seconds is None:
+                    forecast.update(search.work)
                 if pressed.is_set():
                     raise Stopped("it was interrupted")
                 if time.monotonic() > end:

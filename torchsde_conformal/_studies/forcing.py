@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from .._model.bound import BoundModel
+from .._binding import Model
 from .._model.probing import RandomState
 from .._modes import solver_modes
 from .._noise.generator import probe_values
@@ -46,7 +46,7 @@ class Resolution(NamedTuple):
         return min(max(self.ratios[min(int(math.log2(steps)), len(self.ratios) - 1) :]), 0.5)
 
 
-def timed_functions(model: BoundModel, y: Tensor, t: float) -> dict[Timed, float]:
+def timed_functions(model: Model, y: Tensor, t: float) -> dict[Timed, float]:
     """The model's functions that may read the time, at the states `y`, and their precisions."""
     timed: dict[Timed, float] = {}
     random = RandomState(y.device)
@@ -65,7 +65,7 @@ def timed_functions(model: BoundModel, y: Tensor, t: float) -> dict[Timed, float
 
 
 def resolve_time(
-    model: BoundModel, y: Tensor, t1: float, steps: int, check: Callable[[], None]
+    model: Model, y: Tensor, t1: float, steps: int, check: Callable[[], None]
 ) -> Resolution:
     """Sample the model near the states `y`, more finely than `steps`. `check` may stop that."""
     size = y.abs().amax(0)

@@ -16,7 +16,7 @@ from .._modes import solver_modes
 from .._noise.generator import probe_values
 from .._warnings import filtered
 from .digest import digest
-from .observables import Observable, Observer
+from .observables import Histogram, Observable, Observer
 from .problem import Problem
 from .statistics import on_host
 
@@ -44,6 +44,9 @@ class Identity(NamedTuple):
             "shape": [len(y0), *(y0.shape[1:] if model.is_plain else model.layout.shape or ())],
             "y0": f"hash {digest(y0)}",
         }
+        for name, x in observables.items():
+            if isinstance(x, Histogram):
+                settings[f"observables[{name!r}].edges"] = f"hash {digest(x.edges)}"
         if isinstance(model, BoundModel):
             settings |= _coefficients(model)
         source = model.source if model.is_plain else model.field.source

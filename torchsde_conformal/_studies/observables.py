@@ -13,7 +13,6 @@ from torch import Tensor
 from .._model.coefficients import as_tensor
 from .._modes import solver_modes
 from .._warnings import filtered, warn
-from .digest import digest
 from .problem import SAMPLED_PATHS, PathShard, Problem, Rows, couples_rows
 from .statistics import Values, on_host
 
@@ -190,14 +189,6 @@ def check_observables(observables: Any) -> None:
             )
 
 
-def edges_of(observables: Mapping[str, Observable]) -> dict[str, Any]:
-    """As a setting that checkpoints and workers compare. Empty without a histogram."""
-    edges = {
-        k: f"hash {digest(x.edges)}" for k, x in observables.items() if isinstance(x, Histogram)
-    }
-    return {"edges": edges} if edges else {}
-
-
 def state_function(
     problem: Problem, label: str, function: Callable[..., Tensor], rows: Rows = slice(None)
 ) -> OfState:
@@ -260,9 +251,16 @@ def _function(problem: Problem, shard: PathShard, name: str, observable: Observa
 def _state_function(
     problem: Problem, shard: PathShard, label: str, function: Callable[..., Tensor]
 ) -> OfState:
-    arguments: Callable[[Tensor], tuple[Tensor, ...]] = (
-        (lambda y: (y,)) if _takes_state(problem, label, function) else problem.model.layout.unpack
-    )
+    takes_state = _takes_state(problem, label, function)
+    if not (takes_state or problem.model.layout.positions):
+        raise ValueError(
+            f"`{label}` takes `q` and `p`, but no column of this model is a position. Write it as "
+            "`fn(y)`, of the whole state."
+        )
+
+    def arguments(y: Tensor) -> tuple[Tensor, ...]:
+        return (y,) if takes_state else problem.model.layout.unpack(y)
+
     # It may use autograd itself, as the calculators of neural potentials do.
     restricted = shard.restricted(torch.enable_grad()(function), arguments(problem.y0))
 

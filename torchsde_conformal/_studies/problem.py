@@ -18,8 +18,8 @@ from .._model.calls import called
 from .._model.probing import RandomState, direction, may_leave_domain
 from .._model.state import check_state
 from .._modes import UserFunction, solver_modes
-from .._noise.grid import GridBrownian
 from .._noise.generator import probe_values
+from .._noise.grid import GridBrownian
 from .._options import Options
 from .._run.run import Run
 from .._schemes import SCHEMES
@@ -163,10 +163,12 @@ class Problem:
         return (labels.bincount(differs.double()) == 0).tolist()
 
     def friction(self) -> Tensor:
-        """Each path's largest rate of friction."""
+        """Each path's largest rate of friction, or zero if the model is of first order."""
         scale, matrix = self.model.coefficients.at(self.t1).friction
         rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
-        return on_host(rates).amax(-1).clamp_min(0).expand(len(self.y0))
+        return on_host(rates).amax(-1).clamp_min(0).expand(len(self.y0)) * bool(
+            self.model.layout.positions
+        )
 
     def grid(self, rows: slice, method: str, h: float, seed: int) -> GridBrownian:
         """The coarsest noise on which `method` can take steps of `h`."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number
-from .._run.memory import _capacity
+from .._run.monitor import memory_capacity
 from .arguments import steps_until
 from .observables import Bins
 from .statistics import RunningMoments
@@ -97,7 +97,7 @@ class ChunkSums(NamedTuple):
 
 
 @dataclass
-class Progress:
+class RunningSums:
     """All that a long run knows after `step` steps.
 
     The columns of the blocks are those of `moments`, then those of `counts`. NumPy does the work,
@@ -124,7 +124,7 @@ class Progress:
     @staticmethod
     def at_start(
         y0: Tensor, labels: np.ndarray, are_alike: Sequence[bool], direct: int, slots: int
-    ) -> "Progress":
+    ) -> "RunningSums":
         paths, groups, columns = len(y0), len(are_alike), direct + slots
         tracked = np.ones(paths, dtype=bool)
         for group in np.flatnonzero(are_alike) if columns > _MANY_COLUMNS else ():
@@ -136,12 +136,12 @@ class Progress:
         has_many = np.bincount(labels[tracked]).min() >= _MANY_PATHS
         blocks = _FEW_BLOCKS if has_many else min(_PATH_BLOCKS, points)
         needed = 8 * columns * (2 * blocks * int(tracked.sum()) + 2 * points * groups + 24 * paths)
-        if needed > (capacity := _capacity(torch.device("cpu"))):
+        if needed > (capacity := memory_capacity(torch.device("cpu"))):
             raise MemoryError(
                 f"`observables` has {columns} entries, whose sums for {paths} paths take "
                 f"{needed / 1e9:.3g} GB of {capacity / 1e9:.3g} GB. Use fewer entries or paths."
             )
-        return Progress(
+        return RunningSums(
             step=0,
             y=y0.cpu(),
             carried=(),
@@ -205,7 +205,7 @@ class Progress:
 
     def part(
         self, rows: slice, device: torch.device | str, *, has_curve: bool = True
-    ) -> "Progress":
+    ) -> "RunningSums":
         """A copy of some paths, with their states on `device`."""
         self._pass_on_counts(self.moments.size)
         (size, mean, squares), first = self.moments, self.tracked[: rows.start or 0].sum()
@@ -224,7 +224,7 @@ class Progress:
         )
 
     @staticmethod
-    def joined(parts: Sequence["Progress"]) -> "Progress":
+    def joined(parts: Sequence["RunningSums"]) -> "RunningSums":
         if len(parts) == 1:
             return parts[0]
         first, (_, means, squares) = parts[0], zip(*(x.moments for x in parts), strict=True)

@@ -4,10 +4,8 @@ There is one kind of message, so a failure can take the place of whichever the o
 """
 
 import contextlib
-import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,9 +13,8 @@ import torch.distributed as dist
 from tqdm.auto import tqdm
 
 from .._noise.generator import draw_seed
-from .._warnings import warn
 from .identity import Identity
-from .observables import Observable, edges_of, is_coupled
+from .observables import Observable, is_coupled
 from .problem import Problem
 
 T = TypeVar("T")
@@ -37,7 +34,6 @@ class WorkerGroup(NamedTuple):
         """Form the group, and check that every worker was given the same study."""
         if not has_peers(distributed):
             return WorkerGroup(0, 1, len(problem.y0))
-        settings |= edges_of(observables)
         first, *others = exchange(Identity.of(problem, observables, problem.t1 / 256, **settings))
         for rank, other in enumerate(others, start=1):
             if difference := other.difference_from(first, ("is", f"on rank {rank}")):
@@ -79,7 +75,6 @@ class WorkerGroup(NamedTuple):
 T = TypeVar("T")
 
 _KNOWN_TO_ALL = "_is_known_to_all_ranks"
-_LONG_SECONDS, _MEASURED_SECONDS = 3600.0, 0.5
 
 
 class _Failure(NamedTuple):
@@ -173,33 +168,3 @@ def progress_bar(
         leave=False,
         disable=None if workers.rank == 0 else True,
     )
-
-
-class Forecast:
-    """Warns once if a study will take over an hour, unless it has a shorter `limit`."""
-
-    def __init__(
-        self, workers: WorkerGroup, study: str, advice: str, limit: float = math.inf
-    ) -> None:
-        self._study, self._advice, self._is_due = (
-            study,
-            advice,
-            workers.rank == 0 and limit > _LONG_SECONDS,
-        )
-        self._start: tuple[float, float] | None = None
-        self._rate = 0.0
-
-    def update(self, done: float, total: float) -> None:
-        """Judge by the best rate so far, since the first steps also pay for compiling."""
-        now = time.monotonic()
-        then, before = self._start = self._start or (now, done)
-        if now - then >= _MEASURED_SECONDS and done > before:
-            self._rate, self._start = max(self._rate, (done - before) / (now - then)), (now, done)
-            seconds = (total - done) / self._rate
-            if self._is_due and seconds > _LONG_SECONDS:
-                self._is_due, units = False, {"years": 3.156e7, "days": 86400, "hours": 3600}
-                unit = next((x for x in units if seconds > 3 * units[x]), "hours")
-                warn(
-                    f"`{self._study}` will take about {float(f'{seconds / units[unit]:.2g}'):g} "
-                    f"{unit} at its present rate. {self._advice}"
-                )
