@@ -331,3 +331,12 @@ def test_a_burst_between_two_outputs_is_exact():
 def test_an_array_is_told_how_to_become_a_state():
     with pytest.raises(ValueError, match="as_tensor"):
         torchsde.sdeint(well(), np.zeros((1, 2)), [0, 1], method="baoab", dt=0.1)
+
+
+def test_a_model_that_reads_the_time_only_at_later_states():
+    def drift(t, x, v):
+        return v, (1 if x.max() < 0.5 else 2 - 3 * t) - v
+
+    sde, y0 = by_column(drift, (0, 0)), torch.tensor([[0.0, 1.0]])
+    found = solve(sde, "conformal4", y0, [0, 2], 0.01)[-1]
+    torch.testing.assert_close(found, without_noise(sde, y0, 2.0), rtol=0, atol=0.02)

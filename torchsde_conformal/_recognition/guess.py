@@ -45,6 +45,7 @@ class Dependence(NamedTuple):
     drift_on_time: bool
     noise_on_time: bool
     noise_on_state: bool
+    is_autonomous: bool  # whether it is certain that neither reads the time at any state
     may_jump: bool  # in time
     trains_noise: bool
 
@@ -158,16 +159,16 @@ def guess_for(
             rate, kick = dynamics.f(t, y), dynamics.sample_kick(t, y)
         random.restore()
         trained = [x for x in trace.captured if x.requires_grad and torch.is_grad_enabled()]
+        on_time = trace.depends_on(rate, t), trace.depends_on(kick, t)
         dependence = Dependence(
-            drift_on_time=trace.depends_on(rate, t),
-            noise_on_time=trace.depends_on(kick, t),
+            *on_time,
             noise_on_state=trace.depends_on(kick, y),
+            is_autonomous=not (trace.obstacle or any(on_time)),
             may_jump=trace.may_jump_with(t),
             trains_noise=is_wrapped or (torch.is_grad_enabled() and kick.requires_grad),
         )
         prober = Prober(dynamics, [*trace.captured] if trace.obstacle else [])
-        reads_time = dependence.drift_on_time or dependence.noise_on_time
-        may_share = not (trace.obstacle or reads_time or any(doubts))
+        may_share = dependence.is_autonomous and not any(doubts)
         slot = _structures.get((trace.operations, dynamics.form) if may_share else None, list)
         with torch.no_grad(), prober.isolated(y.device):
             if slot and _still_fits(slot[0], prober, t, y, rate, kick):

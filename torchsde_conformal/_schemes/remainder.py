@@ -8,7 +8,6 @@ Otherwise it has weak order 2. Each takes `N` at the start, and returns it at th
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from .._model.field import Field
@@ -23,8 +22,9 @@ class Point(NamedTuple):
     p: Tensor
     z: Any = None
 
-    def kicked(self, h: Tensor, share: float, rate: "Point") -> "Point":
-        q, p = self.q.addcmul(h, rate.q, value=share), self.p.addcmul(h, rate.p, value=share)
+    def kicked(self, h: Tensor, share: float, rate: "Point", *, momenta: bool = True) -> "Point":
+        q = self.q.addcmul(h, rate.q, value=share)
+        p = self.p.addcmul(h, rate.p, value=share) if momenta else self.p
         return Point(q, p, None if self.z is None else self.z.addcmul(h, rate.z, value=share))
 
 
@@ -35,6 +35,9 @@ class Remainder(Protocol):
     def is_driven(self) -> bool: ...
 
     def __call__(self, fraction: float, y: Point) -> Point: ...
+
+    def force(self, fraction: float, y: Point) -> Tensor:
+        """Its part for the momenta."""
 
     def shifted(self, fraction: float, y: Point, correction: Linear) -> tuple[Point, Tensor]:
         """`N` to first order at `q + shift`, and that `shift`, which is `correction(N.p)`."""
@@ -64,7 +67,7 @@ def _fourth_order(
     if scheme.derivatives:
         middle, shift = N.shifted(1 / 2, predicted, c.correction)
     else:
-        shift = c.correction(N(1 / 2, predicted).p)
+        shift = c.correction(N.force(1 / 2, predicted))
         middle = N(1 / 2, predicted._replace(q=predicted.q + shift))
     y = after = y.kicked(h, 2 / 3, middle)
     q, p = (c.second_flow or c.first_flow)(y.q, y.p, W[1], H[1])
@@ -90,15 +93,14 @@ def _around(
     """Any scheme takes the force at the momenta of the start, and two half kicks add the rest."""
 
     def force(fraction: Any, q: Tensor) -> Tensor:
-        return N(fraction, y._replace(q=q)).p
+        return N.force(fraction, Point(q, y.p, y.z))
 
     field = Field(force, False, N.is_driven, tuple(y.q.shape[1:]), label="f")
-    early = early._replace(p=torch.zeros_like(y.p))
-    kicked, fractions = y.kicked(h, 1 / 2, early), {x: x for x in scheme.nodes}
+    kicked, fractions = y.kicked(h, 1 / 2, early, momenta=False), {x: x for x in scheme.nodes}
     state = State(kicked.q, y.p, -force(0, kicked.q) if scheme.reuses_force else None)
     moved = scheme.step(state, c, field, fractions, W, H)
     end = Point(moved.q, moved.p, kicked.z)
-    late = N(1, predicted := end.kicked(h, 1 / 2, early))
+    late = N(1, predicted := end.kicked(h, 1 / 2, early, momenta=False))
     rest = late._replace(p=late.p - force(1, predicted.q))
     return Result(end.kicked(h, 1 / 2, rest), late, moved.fault)
 

@@ -90,13 +90,13 @@ class PlainStepper(SchemeStepper):
         if not self.is_additive and scheme.noise_intervals == 1:
             self.noise = self.noise._replace(intervals=2 - has_area, needs_area=has_area)
         self.kick_nodes = tuple(sorted({0, *scheme.nodes, 1} | ({1 / 2} if self._sums else set())))
-        if reads.drift_on_time or reads.noise_on_time:
-            noise_nodes = (1 / 2,) if self.is_additive else (1 / 4, 1 / 2, 3 / 4)
-            self.nodes = tuple(sorted({*self.kick_nodes, *noise_nodes}))
+        noise_nodes = (1 / 2,) if self.is_additive else (1 / 4, 1 / 2, 3 / 4)
+        self.nodes = tuple(sorted({*self.kick_nodes, *noise_nodes}))
+        # Python may read the time at a later state, but a kernel repeats what was traced.
+        self.ignores_time = options.compile and reads.is_autonomous
         with untransformed():
             y = y0.detach()[:, : self.dynamics.width]
             self.follow_time(reads.may_jump, reads.drift_on_time and self._drift_near(y))
-        self.fixed_time = self.time(0)
         # Otherwise the result, or its gradient, would depend on how a run is divided.
         is_force = structure.is_linear and self.is_additive and not guess.is_trained
         self.carries_rate = is_force and not self.may_jump
@@ -129,7 +129,7 @@ class PlainStepper(SchemeStepper):
         return self.name, self.system, self.model.layout, self.form, noise, flags, reads
 
     def evaluate(self, state: PlainState, inputs: StepInputs) -> Any:
-        dynamics, t = self.dynamics, self.by_node(inputs.times, self.fixed_time)[0]
+        dynamics, t = self.dynamics, self.by_node(inputs.times)[0]
         y = self.model.layout.join(state.q, state.p, state.z)
         with torch.set_grad_enabled(torch.is_grad_enabled() or self.scheme.derivatives > 0):
             is_leaf = self.scheme.derivatives > 0 and not y.requires_grad
@@ -177,7 +177,7 @@ class PlainStepper(SchemeStepper):
 
     def step(self, state: PlainState, inputs: StepInputs, W: Tensor, H: Tensor | None) -> Any:
         c, layout = inputs.weights, self.model.layout
-        times = self.by_node(inputs.times, self.fixed_time)
+        times = self.by_node(inputs.times)
         linear = dict(zip(self.kick_nodes, c.linear * len(self.kick_nodes), strict=False))
         N = _Remainder(self.dynamics, layout, times, linear, self.model.field.is_driven)
         y = start = Point(state.q, state.p, state.z)
@@ -359,14 +359,17 @@ class _Remainder(NamedTuple):
     def __call__(self, fraction: float, y: Point) -> Point:
         return self._less_linear_part(fraction, self._drift(fraction, y), y.p)
 
-    def shifted(self, fraction: float, y: Point, correction: Linear) -> tuple[Point, Tensor]:
-        def minus_drift(_: Any, q: Tensor) -> Tensor:
-            return -self._drift(fraction, y._replace(q=q))
+    def force(self, fraction: float, y: Point) -> Tensor:
+        return self.linear[fraction][1].onto(self.layout.p_of(self._drift(fraction, y)), y.p)
 
-        local = Field(minus_drift, False, False, (), label="f").near(None, y.q)
-        drift, friction = local.f, self.linear[fraction][1]
+    def shifted(self, fraction: float, y: Point, correction: Linear) -> tuple[Point, Tensor]:
+        def function(_: Any, q: Tensor) -> Tensor:
+            return self._drift(fraction, y._replace(q=q))
+
+        local = Field(function, False, False, (), label="f").near(None, y.q)  # of minus the drift
+        drift, friction = -local.f, self.linear[fraction][1]
         shift = correction(friction.onto(self.layout.p_of(drift), y.p))
-        return self._less_linear_part(fraction, drift + local.jacobian(shift), y.p), shift
+        return self._less_linear_part(fraction, drift - local.jacobian(shift), y.p), shift
 
     def _drift(self, fraction: float, y: Point) -> Tensor:
         return self.dynamics.f_in_place(self.times[fraction], self.layout.join(*y))

@@ -47,6 +47,7 @@ class SchemeStepper(Stepper):
 
     reports_lost_paths = True
     nodes: tuple[float, ...] = ()  # the fractions of a step whose times it needs
+    ignores_time = False  # whether the times of one step may stand for those of all
     may_jump = False  # whether the model may be discontinuous in time
 
     def __init__(
@@ -102,11 +103,12 @@ class SchemeStepper(Stepper):
         return other
 
     def inputs(self, first: int, last: int) -> tuple[int, StepInputs]:
-        last = min(last, first + _LONGEST_TIMED_WINDOW) if self.nodes else last
+        is_timed = bool(self.nodes) and not self.ignores_time
+        last = min(last, first + _LONGEST_TIMED_WINDOW) if is_timed else last
         count = min(self.timeline.equal_steps_from(first), last - first)
         if self.model.coefficients.schedules or count < min(_SHARED_FROM, last - first):
             count = min(self._longest_window(), last - first)
-        steps = np.arange(first, first + count) if self.nodes else None
+        steps = np.arange(first, first + (count if is_timed else 1)) if self.nodes else None
         times = None if steps is None else self.time(steps[:, None], np.array(self.nodes))
         return count, StepInputs(self._weights_of(self.timeline.span(first, count)), times)
 
@@ -114,9 +116,9 @@ class SchemeStepper(Stepper):
         """For the user's functions, at a fraction of each of those steps."""
         return self.model.time_like.new_tensor(self._time(steps, fraction))
 
-    def by_node(self, times: Tensor | None, otherwise: Tensor | None = None) -> Times:
+    def by_node(self, times: Tensor | None) -> Times:
         if times is None:
-            return defaultdict(lambda: otherwise)
+            return defaultdict(lambda: None)
         return dict(zip(self.nodes, times.unbind(), strict=True))
 
     def follow_time(self, may_jump: bool, drift: Callable[[Tensor], Tensor] | bool) -> None:
