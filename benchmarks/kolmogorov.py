@@ -52,16 +52,27 @@ class GivenBrownian(torchsde.BaseBrownian):
         return "GivenBrownian"
 
 
-def torch_mean_cosine(sde: torch.nn.Module, method: str, steps: int) -> float:
+def torch_mean_cosine(
+    sde: torch.nn.Module,
+    method: str,
+    steps: int,
+    start: Sequence[float] = START,
+    points: Sequence[int] = (),
+) -> float:
+    """`points` are the quadrature points for W and H of each part of a step."""
+    parts = len(usual := POINTS.get(method, (9, 1))) // 2
+
     def step(y: np.ndarray, normals: np.ndarray, h: float) -> np.ndarray:
         shaped = torch.from_numpy(normals).T.reshape(-1, 2, len(y), 1)
         bm = GivenBrownian(shaped, h / len(shaped))
         return torchsde.sdeint(sde, torch.from_numpy(y), [0.0, h], bm, method, dt=h)[-1].numpy()
 
-    return mean_cosine(step, POINTS.get(method, (9, 1)), steps)
+    return mean_cosine(step, tuple(points) * parts or usual, steps, start)
 
 
-def mean_cosine(step: Step, quadrature_points: Sequence[int], steps: int) -> float:
+def mean_cosine(
+    step: Step, quadrature_points: Sequence[int], steps: int, start: Sequence[float] = START
+) -> float:
     """E cos(q + p) at t=1."""
     nodes, weights = zip(*map(np.polynomial.hermite_e.hermegauss, quadrature_points), strict=True)
     normals = np.array(list(itertools.product(*nodes)))
@@ -80,7 +91,7 @@ def mean_cosine(step: Step, quadrature_points: Sequence[int], steps: int) -> flo
         return (along_q.transpose(0, 2, 1) @ (weights[:, None] * along_p)).reshape(len(points), -1)
 
     grid = np.stack(np.meshgrid(*AXES, indexing="ij"), axis=-1)
-    points = np.concatenate([grid.reshape(-1, 2), [START]])
+    points = np.concatenate([grid.reshape(-1, 2), [start]])
     operator = np.concatenate([transition_rows(part) for part in np.array_split(points, 19)])
     values = np.cos(points.sum(-1))
     for _ in range(steps):

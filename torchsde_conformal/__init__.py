@@ -2,7 +2,7 @@
 
 from ._equilibrium import equilibrium_mean
 from ._explaining import Explanation, explain
-from ._model.coefficients import PerSample
+from ._model.coefficients import OfPosition, PerSample
 from ._moved import register_old_names as _register_old_names
 from ._noise.grid import GridBrownian
 from ._noise.sobol import SobolBrownian
@@ -27,6 +27,7 @@ __all__ = [
     "Histogram",
     "LangevinSDE",
     "Moments",
+    "OfPosition",
     "PerSample",
     "PhasePoint",
     "SobolBrownian",

@@ -114,6 +114,8 @@ def _structure(model: BoundModel, t0: float) -> list[str]:
     for name, value in given.items():
         varies = ", changing in time" if name in model.coefficients.schedules else ""
         lines.append(f"{_NAMES.get(name, name)}: {_described(value)}{varies}")
+    for name in model.coefficients.of_position:
+        lines.append(f"{_NAMES.get(name, name)}: a function of the position")
     return lines + ["an extra force"] * (model.extra_force is not None)
 
 
@@ -139,13 +141,23 @@ def _obstacles_to_geometry(
     is_scalar = (matrix is None and scale.shape[-1] == 1) or torch.allclose(
         rates, rates[:, :1, :1] * torch.eye(layout.dimension), rtol=1e-6, atol=0
     )
+    if of_position := model.coefficients.of_position:  # which limits the order, not the geometry
+        is_scalar = matrix is None and scale.shape[-1] == 1
+        limit = None if model.extra_force is None else limit
     found = {
+        "the friction depends on the position": "friction" in of_position,
         f"{scheme.name} keeps the geometry to fifth order in dt only": not scheme.is_conformal,
         "part of the model lies outside the Langevin equation": limit is not None,
         "some velocities have no position": len(layout.momenta) > len(layout.positions),
-        "the friction differs between coordinates": not is_scalar,
+        "the friction differs between coordinates": not (is_scalar or "friction" in of_position),
     }
     obstacles = [obstacle for obstacle, is_present in found.items() if is_present]
     if not (obstacles or model.field.is_potential or is_gradient(model, t0, y0)):
         obstacles.append("the force is not the gradient of a potential")
+    if (
+        of_position
+        and not obstacles
+        and not is_gradient(model._replace(field=model.coefficient_field()), t0, y0)
+    ):
+        obstacles.append("a column of the noise is not a gradient")
     return obstacles

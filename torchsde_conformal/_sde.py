@@ -13,10 +13,12 @@ from ._arguments import integer
 from ._checks import check_drift
 from ._compat import child_modules
 from ._model.bound import BoundModel
+from ._model.calls import check_schedule, check_takes_position
 from ._model.coefficients import (
     EXACT,
     NAMES,
     CoefficientHolder,
+    OfPosition,
     PerSample,
     as_linear,
     as_tensor,
@@ -24,7 +26,7 @@ from ._model.coefficients import (
     is_schedule,
     store,
 )
-from ._model.equation import thermal_spread
+from ._model.equation import moving_mass, root, square_root
 from ._model.langevin import bind_langevin, check_forces, evaluate_afresh, exactly_one, shape_of
 from ._model.layout import Layout
 from ._model.ranges import check_range
@@ -166,7 +168,13 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
         check_state("q", y)
         model = bind_langevin(self, y, y, t0=0.0)
         with solver_modes(q.device):
-            spread = converted(thermal_spread(model.coefficients.given_at(0.0)), y)
+            coefficients = model.coefficients
+            given = coefficients.given_at(0.0)
+            if "kT" in given:
+                speed = converted(root(given["kT"].scale, "kT" in coefficients.flat), y)
+            else:
+                speed = root(coefficients.of_position["kT"](0.0, self._flatten("q", q)).scale)
+            spread = converted(square_root(moving_mass(given)), y).times(speed)
             normals = torch.randn(q.shape, generator=generator, dtype=q.dtype, device=q.device)
             return spread(self._flatten("q", normals)).reshape(q.shape)
 
@@ -192,7 +200,17 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
     def _assign_coefficient(self, name: str, value: Any) -> None:
         if value is None and name == "friction":
             raise TypeError("`friction` must be a coefficient, got None. Use 0.0 for no friction.")
-        if value is not None and not is_schedule(value):
+        if isinstance(value, OfPosition):
+            if "mass" in name or (name == "kT" and value.matrix):
+                what = "a matrix" if name == "kT" else "an `OfPosition`"
+                raise TypeError(
+                    f"`{name}` cannot be {what}. Only `friction`, `sigma` and `kT` may depend on "
+                    "the position, and only the first two as a matrix."
+                )
+            check_takes_position(name, value.fn, value.time_dependent)
+        elif is_schedule(value):
+            check_schedule(name, value)
+        elif value is not None:
             value = value if isinstance(value, PerSample) else as_tensor(name, value)
             tensor = value.values if isinstance(value, PerSample) else value
             # Until a state arrives, assume the sizes that would fit.
@@ -200,6 +218,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
             shape = (length,) if self.shape is None else self.shape
             if not tensor.is_meta:
                 check_range(name, as_linear(name, value, shape, length, EXACT))
+        varied = self._noise_varies()
         if parametrize.is_parametrized(self, name):
             if isinstance(value, Tensor):
                 super().__setattr__(name, value.to(getattr(self, name)))
@@ -211,6 +230,12 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
                 parametrize.remove_parametrizations(self, _ALTERNATIVE[name])
             store(self, _ALTERNATIVE[name], None)
         store(self, name, value)
+        if self._noise_varies() != varied and self.noise_type in ("additive", "general"):
+            self.noise_type = "additive" if varied else "general"
+
+    def _noise_varies(self) -> bool:
+        names = ("friction", "kT") if getattr(self, "sigma", None) is None else ("sigma",)
+        return any(isinstance(child_modules(self).get(name), OfPosition) for name in names)
 
     def _assign_integrals(self, integrals: Any) -> None:
         integrals = {} if integrals is None else integrals

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+import torchsde
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -195,3 +196,43 @@ def test_mistakes_are_refused_on_construction(settings, message):
 def test_mistakes_that_need_the_state_are_refused_on_solving(method, settings, message):
     with pytest.raises(ValueError, match=message):
         solve(model(**settings), method, torch.zeros(4, 4))
+
+
+MASK = torch.tensor([1.0, 0.0, 1.0])
+MASKED = {
+    "friction": lambda x: {"friction": x * MASK, "kT": [2.0, 1.5, 1.0]},
+    "kT": lambda x: {"kT": x * MASK},
+    "both, per path": lambda x: {"friction": tc.PerSample(x * MASK), "kT": tc.PerSample(x * MASK)},
+    "switched off": lambda x: {"friction": 0 * x, "mass": x},
+    "list": lambda x: {"friction": [x, 0.0, x**2]},
+    "matrix": lambda x: {"friction": x * MASK.diag()},
+    "sigma": lambda x: {"friction": x * MASK, "sigma": x * MASK},
+    "inverse mass": lambda x: {"inverse_mass": x * MASK},
+    "beside the position": lambda x: {"friction": x * MASK, "kT": tc.OfPosition(torch.cosh)},
+}
+
+
+@pytest.mark.parametrize("method", ["conformal4", "baoab", "euler"])
+@pytest.mark.parametrize("name", MASKED)
+def test_a_masked_coefficient_has_its_gradient(method, name):
+    y0, bm = torch.randn(3, 6), tc.GridBrownian(dt=0.05, size=(3, 3), seed=0)
+
+    def loss(x, sdeint=torchsde.sdeint):
+        sde = model(coupled, **MASKED[name](x))
+        return solve(sde, method, y0, [0, 0.2], bm=bm, sdeint=sdeint).square().sum()
+
+    x = torch.tensor(0.7, requires_grad=True)
+    found = [torch.autograd.grad(loss(x), x)[0]]
+    if method == "baoab":
+        found += torch.autograd.grad(loss(x, torchsde.sdeint_adjoint), x)
+        found += [torch.func.grad(loss)(x.detach())] * (name != "switched off")
+    expected = (loss(x.detach() + 1e-6) - loss(x.detach() - 1e-6)) / 2e-6
+    torch.testing.assert_close(found, [expected] * len(found), rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: x * MASK, lambda x: [1.0, x, 1.0]])
+def test_a_friction_that_could_leave_zero_has_no_gradient_there(form):
+    x = torch.zeros((), requires_grad=True)
+    with pytest.warns(tc.StabilityWarning, match="`kT` and `friction` have none at zero"):
+        solve(model(friction=form(x)), "baoab", torch.ones(3, 6)).sum().backward()
+    assert not x.grad.isfinite()

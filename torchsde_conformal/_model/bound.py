@@ -1,5 +1,6 @@
 """A model bound to a state: all that a run needs to know of it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -8,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._containers import LRUCache
-from .._modes import UserFunction, holds_everywhere
+from .._modes import UserFunction, holds_everywhere, is_transformed
+from .bath import are_in_range, raise_if_out_of_range
 from .coefficients import converted
 from .course import Coefficients
 from .equation import Equation
@@ -70,9 +72,50 @@ class BoundModel(NamedTuple):
         key = values, y.dtype, y.device
         return _equations.get(key, lambda: converted(self.coefficients.at(t), y))
 
+    def equation_at(self, t: Tensor, y: Tensor) -> Equation:
+        """For torchsde's solvers, whose state has no room to record a value out of range."""
+        if not (coefficients := self.coefficients).of_position:
+            return self.equation_like(t, y)
+        equation, margins = coefficients.at_position(t, self.layout.q_of(y))
+        if y.is_cpu and not is_transformed():
+            with contextlib.suppress(RuntimeError):  # a kernel can follow this form of the check
+                torch.ops.aten._assert_async.default(are_in_range(margins).all())
+                return equation
+        raise_if_out_of_range(coefficients.of_position, margins, t, coefficients.paths)
+        return equation
+
+    def coefficient_field(self, name: str | None = None) -> Field:
+        """A coefficient of the position, or else `σ`, times a fixed vector: a force to check."""
+        coefficients, d = self.coefficients, self.layout.dimension
+
+        def product(t: Tensor, q: Tensor) -> Tensor:
+            if name is None:
+                value = coefficients.at_position(t, q)[0].sigma
+            else:
+                value = coefficients.of_position[name](t, q)
+            width = d if value.matrix is None else value.matrix.shape[-1]
+            vector = 2 + torch.arange(width, dtype=q.dtype, device=q.device).cos()
+            return value(vector[None]).expand_as(q)
+
+        return Field(product, False, True, (d,), name and getattr(self.source, name), name)
+
+    def noise_type(self, method: str | None) -> str:
+        """What to tell one of torchsde's solvers.
+
+        The noise moves only `p` and reads only `q`, so the terms in its derivative vanish from
+        `milstein` and `log_ode`, as for additive noise. `srk` has no general form: with several
+        channels its additive one converges with order 1.
+        """
+        is_additive = not self.coefficients.of_position or "sigma" in self.coefficients.given
+        if is_additive or method in ("milstein", "log_ode"):
+            return "additive"
+        if method == "srk":
+            return "scalar" if self.channels.count == 1 else "additive"
+        return "general"
+
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, for torchsde's own solvers."""
-        (q, p, _), equation = self.layout.split(y), self.equation_like(t, y)
+        (q, p, _), equation = self.layout.split(y), self.equation_at(t, y)
         force = -self.field(t, q) - equation.friction(p)
         if self.extra_force is not None:
             force = force + (extra := self.extra_force(t, q, p))
@@ -89,12 +132,12 @@ class BoundModel(NamedTuple):
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion as a dense tensor."""
         d = self.layout.dimension
-        sigma = self.equation_like(t, y).sigma.as_matrix(d)
+        sigma = self.equation_at(t, y).sigma.as_matrix(d)
         return pad(sigma, (0, 0, d, y.shape[1] - 2 * d)).expand(len(y), -1, -1)
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The diffusion applied to the noise `v`."""
-        kick = self.equation_like(t, y).sigma(v.to(y.dtype))
+        kick = self.equation_at(t, y).sigma(v.to(y.dtype))
         joined = self.layout.join(torch.zeros_like(kick), kick)
         return joined if self.control is None else pad(joined, (0, 1))
 

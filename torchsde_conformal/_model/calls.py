@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-_POSITION_NAMES = {"q", "x", "pos", "position", "positions"}
+from .._warnings import warn
+
+_POSITION_NAMES = {"q", "x", "y", "z", "r", "pos", "position", "positions", "coords", "coordinates"}
 _MOMENTUM_NAMES = {"p", "v", "vel", "velocity", "velocities", "momentum", "momenta"}
 _USE_EXTRA_FORCE = "A force that depends on the momentum goes in `extra_force=fn(t, q, p)`."
+_USE_OF_POSITION = "For a function of the position, write `OfPosition(fn)`"
 
 Wrapper = Callable[[str, Callable[..., Any]], Callable[..., Any]]
 _wrapper: ContextVar[Wrapper | None] = ContextVar("wrapper", default=None)
@@ -65,6 +68,39 @@ def check_takes_time(name: str, source: Any) -> None:
         )
 
 
+def check_schedule(name: str, source: Any) -> None:
+    """`fn(q)` would silently get the time as its `q`."""
+    if (first := _first_argument(source)) in _POSITION_NAMES:
+        fix = "A mass cannot depend on the position" if "mass" in name else _USE_OF_POSITION
+        warn(
+            f"`{name}` is a schedule and gets the time, but its argument is named `{first}`. "
+            f"{fix}. If you mean the time, name it `t`."
+        )
+
+
+def check_takes_position(name: str, source: Any, is_driven: bool) -> None:
+    """Check the arguments of an `OfPosition`'s function."""
+    signature = _signature(source)
+    if signature is not None and not _accepts(signature, 1 + is_driven):
+        wanted, other = ("fn(t, q)", "fn(q)") if is_driven else ("fn(q)", "fn(t, q)")
+        raise TypeError(
+            f"`{name}` takes ({', '.join(signature.parameters)}), but is called as {wanted}. For "
+            f"{other}, give `OfPosition` the option `time_dependent={not is_driven}`."
+        )
+    if is_driven:
+        check_takes_time(name, source)
+    elif (first := _first_argument(source)) in ("t", "time"):
+        warn(
+            f"`{name}` is an `OfPosition` and gets the position, but its argument is named "
+            f"`{first}`. For a schedule in time, pass the function itself."
+        )
+
+
+def _first_argument(source: Any) -> str | None:
+    signature = _signature(source)
+    return None if signature is None else next(iter(signature.parameters), None)
+
+
 def check_result(
     name: str, value: Any, allowed: list[tuple[int, ...]], q: Tensor, what: str
 ) -> None:
@@ -95,6 +131,8 @@ def _accepts(signature: inspect.Signature, count: int) -> bool:
 
 def _wrong_arguments(name: str, signature: inspect.Signature, count: int) -> str:
     takes = f"`{name}` takes ({', '.join(signature.parameters)}), but is called as"
+    if name in ("friction", "kT", "sigma"):
+        return f"{takes} fn(t). {_USE_OF_POSITION}, with `time_dependent=True` for fn(t, q)."
     if name not in ("potential", "force"):
         return f"{takes} {'fn(t, q, p)' if count == 3 else 'fn(t)'}. Give it those arguments."
     if count == 1:

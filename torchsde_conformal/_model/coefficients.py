@@ -58,8 +58,44 @@ class PerSample(CoefficientHolder):
         return f"{len(self.values)} paths"
 
 
+class OfPosition(nn.Module):
+    """Marks a `friction`, `kT` or `sigma` as a function of the position.
+
+    With it, every method has weak order 2.
+
+    Args:
+        fn: A function or a module of `q`, which is `(batch, *shape)`. It returns one value for
+            each path, `(batch,)` or `(batch, 1)`, or a tensor that broadcasts against `q`.
+        matrix: Whether it returns `(batch, d, d)`, or `(batch, d, m)` for `sigma`.
+        time_dependent: Whether it is called as `fn(t, q)`.
+
+    Example:
+        >>> friction = tc.OfPosition(lambda q: 2 + q[:, 0].sin())
+        >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=friction, kT=0.5)
+        >>> tc.explain(sde, torch.zeros(8, 2)).weak_order
+        2
+    """
+
+    def __init__(
+        self, fn: Callable[..., Tensor], *, matrix: bool = False, time_dependent: bool = False
+    ) -> None:
+        super().__init__()
+        if not callable(fn) or isinstance(fn, PerSample):
+            raise TypeError(
+                f"`OfPosition` takes a function or a module of q, got {fn!r}. Pass a constant "
+                "coefficient as it is."
+            )
+        self.fn, self.matrix, self.time_dependent = fn, bool(matrix), bool(time_dependent)
+
+    def forward(self, *arguments: Tensor) -> Tensor:
+        return self.fn(*arguments)
+
+    def extra_repr(self) -> str:
+        return f"matrix={self.matrix}, time_dependent={self.time_dependent}"
+
+
 def is_schedule(value: Any) -> bool:
-    return callable(value) and not isinstance(value, PerSample)
+    return callable(value) and not isinstance(value, PerSample | OfPosition)
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

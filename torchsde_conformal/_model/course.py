@@ -1,7 +1,7 @@
 """The equation's coefficients over time, whether they are constant or scheduled."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from .._containers import mapped
 from .._modes import is_transformed
 from . import equation
+from .bath import Bath, PositionFunction
 from .coefficients import EXACT, converted
 from .equation import Equation, Given
 from .linear import Linear
@@ -28,6 +29,21 @@ class Coefficients:
     dimension: int
     # Stands for the values, if what is computed from them may be kept between calls.
     fingerprint: Hashable | None = None
+    masked: frozenset[str] = frozenset()  # constants whose zeros no parameter can change
+    # Those that depend on the position are not in `given`.
+    of_position: dict[str, PositionFunction] = field(default_factory=dict)
+    start: Any = None  # the positions at which `at` reads them
+    paths: Any = None  # the index of each path in the user's batch, for errors
+    is_driven: bool = False  # whether one of them also reads the time
+
+    @property
+    def vary_in_time(self) -> bool:
+        return self.is_driven or bool(self.schedules)
+
+    @property
+    def flat(self) -> set[str]:
+        """See `equation.sigma`. Where a schedule rests at zero, its parameters have no effect."""
+        return {*self.masked, *self.schedules}
 
     @cached_property
     def schedules(self) -> dict[str, Schedule]:
@@ -39,7 +55,14 @@ class Coefficients:
         }
 
     def at(self, t: Tensor | float) -> Equation:
-        return Equation.of(self.given_at(t), self.dimension, self.schedules)
+        if self.of_position:
+            return self.at_position(t, self.start)[0]
+        return Equation.of(self.given_at(t), self.dimension, self.flat)
+
+    def at_position(self, t: Tensor | float, q: Tensor) -> tuple[Equation, Tensor]:
+        """See `Bath.at`."""
+        bath = converted(Bath.of(self.given_at(t), self.of_position, self.dimension, self.flat), q)
+        return bath.at(self.of_position, t, q)
 
     def given_along(self, times: np.ndarray, names: tuple[str, ...] | None = None) -> Given:
         """With a leading axis along `times`, which has length 1 for a constant."""
@@ -72,7 +95,7 @@ class Course:
 
     def at(self, fraction: float) -> Equation:
         given = self.coefficients.given_along(self.time_at(fraction))
-        return Equation.of(given, self.coefficients.dimension, self.coefficients.schedules)
+        return Equation.of(given, self.coefficients.dimension, self.coefficients.flat)
 
     @cached_property
     def frozen(self) -> Equation:
@@ -80,12 +103,22 @@ class Course:
         middle = self.at(1 / 2)
         if "friction" not in self.coefficients.schedules:
             return middle
-        mean = middle.friction.times(0.0)
+        return middle._replace(friction=self._mean_friction())
+
+    def bath(self) -> Bath:
+        """Like `frozen`, for coefficients of which some depend on the position."""
+        given = (whole := self.coefficients).given_along(self.time_at(1 / 2))
+        if "friction" in whole.schedules:
+            given["friction"] = self._mean_friction()
+        return Bath.of(given, whole.of_position, whole.dimension, whole.flat)
+
+    def _mean_friction(self) -> Linear:
+        mean = Linear(EXACT.new_zeros(1, 1, 1))
         for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
             names = "friction", "mass", "inverse_mass", "position_rate"
             given = self.coefficients.given_along(self.time_at((1 + node) / 2), names)
             mean = mean.plus(equation.friction(given), weight / 2)
-        return middle._replace(friction=mean)
+        return mean
 
 
 def fingerprint_of(values: Iterable[Any]) -> Hashable | None:

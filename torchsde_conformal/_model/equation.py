@@ -20,9 +20,9 @@ class Equation(NamedTuple):
     dimension: int
 
     @staticmethod
-    def of(given: Given, d: int, scheduled: Collection[str] = ()) -> "Equation":
-        """Complete the coefficients that the user gave."""
-        return Equation(friction(given), inverse_mass(given), sigma(given, d, scheduled), d)
+    def of(given: Given, d: int, flat: Collection[str] = ()) -> "Equation":
+        """Complete the coefficients that the user gave. See `sigma` for `flat`."""
+        return Equation(friction(given), inverse_mass(given), sigma(given, d, flat), d)
 
     @property
     def channels(self) -> int:
@@ -38,44 +38,53 @@ def inverse_mass(given: Given) -> Linear:
 
 
 def friction(given: Given) -> Linear:
+    if given["friction"].matrix is None or "position_rate" in given:
+        return given["friction"]
+    return decoupled(given["friction"], inverse_mass(given))
+
+
+def decoupled(friction: Linear, mobility: Linear) -> Linear:
     """A frozen coordinate has no velocity, so a friction matrix does not couple it to others."""
-    scale, matrix = given["friction"]
-    if matrix is None or "position_rate" in given:
-        return given["friction"]
-    mobility = inverse_mass(given)
-    if mobility.matrix is not None or mobility.is_scalar:
-        return given["friction"]
+    scale, matrix = friction
+    if matrix is None or mobility.matrix is not None or mobility.is_scalar:
+        return friction
     moves = mobility.scale != 0
     diagonal = torch.eye(matrix.shape[-1], dtype=torch.bool, device=matrix.device)
     return Linear(scale, matrix * (diagonal | (moves[..., None] & moves[..., None, :])))
 
 
-def sigma(given: Given, d: int, scheduled: Collection[str] = ()) -> Linear:
-    """The noise amplitude, as given or from `σσᵀ = kT (Γ M⁻¹ + M⁻¹ Γᵀ)`."""
+def sigma(given: Given, d: int, flat: Collection[str] = ()) -> Linear:
+    """The noise amplitude, as given or from `σσᵀ = kT (Γ M⁻¹ + M⁻¹ Γᵀ)`.
+
+    A square root has an infinite slope at zero. `flat` names the coefficients whose zeros stay
+    zero when their parameters change, and so add nothing to a gradient.
+    """
     if "sigma" in given:
         return given["sigma"]
 
-    def root(name: str, x: Tensor) -> Tensor:
-        # Where a schedule rests at zero it does not feel its parameters. A constant does.
-        return _flat_root(x) if name in scheduled else x.sqrt()
-
-    damping, inertia = friction(given), _moving_mass(given)
+    damping, inertia = friction(given), moving_mass(given)
     # Each factor has its own root, so a zero in one leaves the others' gradients finite.
-    if damping.is_scalar or (damping.matrix is None and inertia.matrix is None):
-        unit = _square_root(inertia).times(root("friction", 2 * damping.scale))
+    if commute(damping, inertia):
+        unit = square_root(inertia).times(root(2 * damping.scale, "friction" in flat))
     else:
-        (rate, rates), (weight, masses) = damping.split(d), inertia.split(d)
-        product = rates @ masses
-        unit = Linear(rate.sqrt() * _flat_root(weight), _semidefinite_roots(product + product.mT))
-    return unit.times(root("kT", given["kT"].scale))
+        scale, covariance = unit_covariance(damping, inertia, d)
+        unit = Linear(scale, _semidefinite_roots(covariance))
+    return unit.times(root(given["kT"].scale, "kT" in flat))
 
 
-def thermal_spread(given: Given) -> Linear:
-    """From standard normals to momenta at the temperature `kT`."""
-    return _square_root(_moving_mass(given)).times(given["kT"].scale.sqrt())
+def commute(friction: Linear, other: Linear) -> bool:
+    """Whether their forms alone say so."""
+    return friction.is_scalar or (friction.matrix is None and other.matrix is None)
 
 
-def _moving_mass(given: Given) -> Linear:
+def unit_covariance(friction: Linear, mass: Linear, d: int) -> tuple[Tensor, Tensor]:
+    """`σσᵀ` at kT = 1, as the root of a factor for each path, and a matrix."""
+    (rate, rates), (weight, masses) = friction.split(d), mass.split(d)
+    product = rates @ masses
+    return rate.sqrt() * root(weight), product + product.mT
+
+
+def moving_mass(given: Given) -> Linear:
     """The mass, with zero for frozen coordinates: they take up no heat."""
     if "mass" in given:
         scale, matrix = _symmetric(given["mass"])
@@ -84,14 +93,17 @@ def _moving_mass(given: Given) -> Linear:
     return mobility.pseudo_inverse() if mobility.matrix is None else mobility.inverse()
 
 
-def _square_root(positive: Linear) -> Linear:
+def square_root(positive: Linear) -> Linear:
     matrix = None if positive.matrix is None else torch.linalg.cholesky(positive.matrix)
-    return Linear(_flat_root(positive.scale), matrix)
+    return Linear(root(positive.scale), matrix)
 
 
-def _flat_root(x: Tensor) -> Tensor:
-    """The square root, with slope zero at zero."""
-    return torch.where(x == 0, 1, x).sqrt() * (x != 0)
+def root(x: Tensor, is_flat: bool = True) -> Tensor:
+    """The square root. If `is_flat`, it is zero with slope zero for `x <= 0`."""
+    if not is_flat:
+        return x.sqrt()
+    is_positive = x > 0
+    return torch.where(is_positive, x, 1).sqrt() * is_positive
 
 
 def _symmetric(linear: Linear) -> Linear:

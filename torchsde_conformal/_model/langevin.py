@@ -2,21 +2,32 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._autograd import leaves_of, run_backward
 from .._compat import outside_dynamo
 from .._containers import LRUCache, mapped
-from .._modes import UserFunction, in_callers_modes, retain_saved_tensors, solver_modes
+from .._modes import (
+    UserFunction,
+    count_true,
+    in_callers_modes,
+    is_transformed,
+    retain_saved_tensors,
+    solver_modes,
+)
+from .bath import position_function, raise_if_out_of_range
 from .bound import BoundModel, Channels, PhaseFunction, Shard
 from .calls import called, check_result, check_takes_time, shaped_copy
-from .coefficients import EXACT, NAMES, PerSample, as_linear, as_tensor, is_schedule
+from .coefficients import EXACT, NAMES, OfPosition, PerSample, as_linear, as_tensor, is_schedule
 from .course import Coefficients, fingerprint_of
 from .field import Field
 from .layout import Layout
 from .linear import Linear
+from .probing import direction
 from .ranges import check_range
 from .schedule import Schedule
 
@@ -65,7 +76,22 @@ def bind_langevin(
     def integrand(t: Tensor, q: Tensor, p: Tensor) -> Tensor:
         return torch.stack([g(t, q, p) for g in integrands], dim=1)
 
-    coefficients = _coefficients(sde, shape, y, time_like, None if shard is None else shard.rows)
+    rows = None if shard is None else shard.rows
+    values = {name: x for name in NAMES if (x := getattr(sde, name)) is not None}
+    coefficients = _coefficients(values, shape, y, time_like, rows)
+    if coefficients.fingerprint is None and (
+        functions := {
+            name: position_function(name, x, prepared, shape, time_like)
+            for name, x in values.items()
+            if isinstance(x, OfPosition)
+        }
+    ):
+        part = slice(None) if rows is None else rows
+        start, paths = layout.q_of(y.detach())[part], torch.arange(len(y), device="cpu")[part]
+        reads_time = any(values[name].time_dependent for name in functions)
+        coefficients = replace(
+            coefficients, of_position=functions, start=start, paths=paths, is_driven=reads_time
+        )
     channels = 0 if t0 is None else _checked_channels(coefficients, t0, y.device)
     return BoundModel(
         sde,
@@ -122,13 +148,18 @@ def exactly_one(**pair: Any) -> None:
 
 
 def _coefficients(
-    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: slice | Tensor | None
+    values: dict[str, Any],
+    shape: tuple[int, ...],
+    y: Tensor,
+    time_like: Tensor,
+    rows: slice | Tensor | None,
 ) -> Coefficients:
-    values = {name: x for name in NAMES if (x := getattr(sde, name)) is not None}
     own = tuple([name for name, x in values.items() if isinstance(x, PerSample)])
     numbers = fingerprint_of([x.values if name in own else x for name, x in values.items()])
     if numbers is None or (own and rows is not None):
-        return Coefficients(_given(values, shape, y, time_like, rows), math.prod(shape))
+        given = _given(values, shape, y, time_like, rows)
+        masked = frozenset(name for name in ("friction", "kT") if _is_masked(given.get(name)))
+        return Coefficients(given, math.prod(shape), masked=masked)
     key = shape, *values, own and (own, len(y)), numbers
 
     def copy() -> Coefficients:  # since the model's owner may change its tensors
@@ -138,6 +169,22 @@ def _coefficients(
         return Coefficients(copies, math.prod(shape), key)
 
     return _constants.get(key, copy)
+
+
+def _is_masked(value: Linear | Schedule | None) -> bool:
+    """Whether a learnable constant has zeros that no parameter moves, as `gamma * mask` has."""
+    if not isinstance(value, Linear) or not (value.scale.requires_grad or is_transformed()):
+        return False
+    if count_true(is_zero := value.scale == 0) == 0:
+        return False
+    if is_transformed():  # which hides the graph
+        return count_true(~is_zero) > 0
+    cotangent, leaves = is_zero * (2 + direction(value.scale, seed=0)), leaves_of(value.scale)
+    try:
+        slopes = run_backward((value.scale,), (cotangent,), tuple(leaves), False)
+    except RuntimeError:  # the user's graph has been freed, so no gradient will be taken
+        return False
+    return not any(x is not None and x.any() for x in slopes)
 
 
 def _given(
@@ -173,6 +220,7 @@ def _given(
     return {
         name: schedule(name, value) if is_schedule(value) else linear(name, value)
         for name, value in values.items()
+        if not isinstance(value, OfPosition)
     }
 
 
@@ -182,7 +230,12 @@ def _checked_channels(coefficients: Coefficients, t0: float, device: torch.devic
             for name, value in coefficients.given.items():
                 if isinstance(value, Linear):
                     check_range(name, value)
-            return coefficients.at(t0).channels
+            if not coefficients.of_position:
+                return coefficients.at(t0).channels
+            equation, margins = coefficients.at_position(t0, coefficients.start)
+            raise_if_out_of_range(coefficients.of_position, margins, t0, coefficients.paths)
+            check_range("friction", equation.friction)
+            return equation.channels
 
     return _channel_counts.get(coefficients.fingerprint, check)
 

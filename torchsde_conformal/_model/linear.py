@@ -81,3 +81,7 @@ class Linear(NamedTuple):
     def as_matrix(self, d: int) -> Tensor:
         factor, matrix = self.split(d)
         return factor[..., None] * matrix
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.equation import Equation
-from .._model.linear import Linear
-from .gaussian import enlarge, identity_like, linear_flow, matrix_phi_functions
+from .._model.equation import Equation, commute
+from .._model.linear import Linear, identity_like
+from .gaussian import enlarge, linear_flow, matrix_phi_functions
 
 _SERIES_BELOW = 0.5
 _SERIES_TERMS = 13
@@ -71,7 +71,7 @@ def phi_functions(z: Tensor) -> Phi:
 
 
 def free_flow(equation: Equation, duration: Tensor) -> FreeFlow:
-    if not _is_elementwise(equation):
+    if not commute(equation.friction, equation.sigma):
         return _coupled_flow(equation, duration)
     z, sigma = equation.friction.scale * duration, equation.sigma
     phi = phi_functions(z)
@@ -88,7 +88,7 @@ def free_flow(equation: Equation, duration: Tensor) -> FreeFlow:
 
 
 def thermostat(equation: Equation, duration: Tensor) -> Thermostat:
-    if _is_elementwise(equation):
+    if commute(equation.friction, equation.sigma):
         z = equation.friction.scale * duration
         spread = phi_functions(2 * z).first.sqrt()
         return Thermostat(Linear(torch.exp(-z)), equation.sigma.times(spread))
@@ -106,11 +106,6 @@ def coasting(friction: Linear, duration: Tensor) -> tuple[Linear, Linear]:
     Z = (friction.scale * duration)[..., None] * friction.matrix
     first = matrix_phi_functions(Z)[0]
     return Linear.dense(identity_like(Z) - Z @ first), Linear.dense(first).times(duration)
-
-
-def _is_elementwise(equation: Equation) -> bool:
-    friction, sigma = equation.friction, equation.sigma
-    return friction.is_scalar or (friction.matrix is None and sigma.matrix is None)
 
 
 def _matrices(equation: Equation, duration: Tensor) -> tuple[Tensor, Tensor, Tensor]:

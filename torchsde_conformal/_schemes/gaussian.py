@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._model.linear import identity_like
 from .._modes import holds_everywhere, largest
 
 _RANK_TOLERANCE = 1e-6
@@ -54,10 +55,6 @@ def enlarge(factor: Tensor, covariance: Tensor, units: Tensor) -> Tensor:
     inverse = torch.linalg.pinv(scaled, rtol=_RANK_TOLERANCE)
     excess = inverse @ (covariance / (units * units.mT) - scaled @ scaled.mT) @ inverse.mT
     return factor @ _symmetric_root(identity_like(excess) + excess)
-
-
-def identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
 def _symmetric_root(matrix: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ class State(NamedTuple):
     z: Any = None  # the integrals
     z_rate: Any = None  # their integrands here
     cost: Any = None  # of the control, for `logqp`
+    margins: Any = None  # of coefficients that depend on the position
 
 
 class Middle(NamedTuple):

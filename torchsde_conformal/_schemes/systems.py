@@ -9,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.linear import Linear
+from .._model.linear import Linear, identity_like
 from .._model.local_field import LocalField
 from .._modes import holds_everywhere, is_transformed
 from .conjugate_gradients import implicit_solve
-from .gaussian import identity_like
 from .scheme import INDEFINITE
 
 # Measured by benchmarks/linear_solvers.py.

@@ -11,6 +11,7 @@ from .._timeline import Timeline
 from .base import Stepper
 from .langevin import LangevinStepper
 from .plain import PlainStepper
+from .position import PositionStepper
 from .torchsde import stepper_of_model
 
 
@@ -39,5 +40,6 @@ def stepper_for(
     if method in SCHEMES and isinstance(model, PlainModel):
         return PlainStepper(model, SCHEMES[method], y0, timeline, options, has_area)
     if method in SCHEMES and not isinstance(model, PlainModel):
-        return LangevinStepper(model, SCHEMES[method], y0, timeline, options)
+        kind = PositionStepper if model.coefficients.of_position else LangevinStepper
+        return kind(model, SCHEMES[method], y0, timeline, options)
     return stepper_of_model(model, method, y0, timeline)

@@ -25,7 +25,7 @@ from .._model.probing import RandomState, restoring
 from .._modes import is_transformed, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.guess import PlainModel
-from .._schemes.scheme import UNREACHABLE, Middle, Scheme, State, Times
+from .._schemes.scheme import UNREACHABLE, Middle, Moved, Scheme, State, Times
 from .._timeline import Timeline, inner_span
 from .._tracing import Trace
 from .scheme_stepper import SchemeStepper, StepInputs
@@ -34,7 +34,7 @@ from .scheme_stepper import SchemeStepper, StepInputs
 class Weights(NamedTuple):
     scheme: Any
     h: Tensor | None = None
-    reach: tuple[Linear, Linear] | None = None  # σ and σ⁺, for the cost of a control
+    reach: Any = None  # for `noise_at`
 
 
 class LangevinStepper(SchemeStepper):
@@ -94,7 +94,7 @@ class LangevinStepper(SchemeStepper):
         if model.extra_force is not None:
             early = model.extra_force(times[0], state.q, state.p)
             state = state._replace(p=state.p + (kick := weights.h / 2 * early))
-        q, p, f, fault, middle = self.scheme.step(state, weights.scheme, model.field, times, W, H)
+        state, (q, p, f, fault, middle) = self.move(state, weights.scheme, times, W, H)
         fault = state.fault if fault is None else torch.maximum(state.fault, fault)
         if model.extra_force is not None:
             late = model.extra_force(times[1], q, p + kick)
@@ -107,10 +107,20 @@ class LangevinStepper(SchemeStepper):
             if model.control is not model.extra_force:
                 early = model.control(times[0], before.q, before.p)
                 late = model.control(times[1], q, p)
-            state = _charged(_charged(state, early, weights), late, weights)
+            for position, control in ((before.q, early), (q, late)):
+                state, noise = self.noise_at(state, position, weights.reach, times[1 / 2])
+                state = _charged(state, control, noise, weights.h)
         if self.may_jump:
             state = state._replace(f=None, z_rate=None)
         return state if state.fault is None else state._replace(fault=state.fault.detach())
+
+    def move(self, state: State, c: Any, times: Times, W: Tensor, H: Any) -> tuple[State, Moved]:
+        """The scheme's own step."""
+        return state, self.scheme.step(state, c, self.model.field, times, W, H)
+
+    def noise_at(self, state: State, q: Tensor, weights: Any, t: Tensor) -> tuple[State, Any]:
+        """`σ` and `σ⁺`, for the cost of a control."""
+        return state, weights
 
     @property
     def key(self) -> Any:
@@ -173,11 +183,11 @@ def _integrated(
     return after._replace(z=after.z + h * mean, z_rate=rate)
 
 
-def _charged(state: State, control: Tensor, weights: Any) -> State:
+def _charged(state: State, control: Tensor, noise: tuple[Linear, Linear], h: Tensor) -> State:
     """Add the cost of half a step under `control`."""
-    cost, is_unreachable = control_cost(control, *weights.reach)
+    cost, is_unreachable = control_cost(control, *noise)
     fault = torch.where(is_unreachable, UNREACHABLE, state.fault)
-    return state._replace(cost=state.cost + weights.h / 2 * cost, fault=fault)
+    return state._replace(cost=state.cost + h / 2 * cost, fault=fault)
 
 
 def check_model(
@@ -211,14 +221,19 @@ def check_model(
             solves_each_path=is_implicit,
             promise=model.promise if is_implicit else None,
         )
+        for name in model.coefficients.of_position if scheme is not None else ():
+            times, q = (model.time_like.new_tensor(span[0]),) * 2, model.layout.q_of(y.detach())
+            field = model.coefficient_field(name)
+            check_field(field, times, q, owner=model.source, is_training=is_training)
 
 
 def _has_other_gradients(model: BoundModel, t: float, y: Tensor) -> bool:
     """Whether a gradient will pass through the force to something other than its own tensors."""
     if y.requires_grad:
         return True
-    if model.coefficients.fingerprint is None:
-        given = tensors_of(tuple(model.coefficients.given_at(t).values()))
+    if (coefficients := model.coefficients).fingerprint is None:
+        local = (function(t, coefficients.start) for function in coefficients.of_position.values())
+        given = tensors_of((*coefficients.given_at(t).values(), *local))
         if any(x.requires_grad for x in given):
             return True
     if model.extra_force is None:

@@ -69,7 +69,7 @@ class DampingGuard:
 
 @torch.no_grad()
 def longest_safe_step(scheme: Scheme, model: Model, t0: float, t1: float) -> float:
-    if scheme.damping_limits is None:
+    if scheme.damping_limits is None or model.coefficients.of_position:
         return math.inf
     times = t0 + (t1 - t0) * (np.arange(_SAMPLED_TIMES) + 0.5) / _SAMPLED_TIMES
     friction = largest(model.coefficients.given_along(times, ("friction",))["friction"].scale.abs())

@@ -67,7 +67,7 @@ class SchemeStepper(Stepper):
             )
         if self.system is systems.Iterative:
             self.uncompilable = "conjugate gradients have no fixed number of iterations"
-        self.reads_time = bool(model.coefficients.schedules)
+        self.reads_time = model.coefficients.vary_in_time
         self._guard = DampingGuard(scheme)
         if scheme.damping_limits is not None and not model.coefficients.schedules:
             self._guard.check(self._course(Span(0, 1, np.array([timeline.longest_step]))))

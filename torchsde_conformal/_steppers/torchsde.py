@@ -130,7 +130,9 @@ class BoundTorchsdeStepper(TorchsdeStepper):
             check_model(model, y0, (timeline.knots[0], timeline.knots[-1]))
         solver_class = _compat.methods.select(method, source.sde_type)
         noise_type, self._mismatch = source.noise_type, None
-        if solver_class.sde_type != source.sde_type:
+        if isinstance(model, BoundModel) and model.coefficients.of_position:
+            noise_type = model.noise_type(method)  # and the two calculi agree
+        elif solver_class.sde_type != source.sde_type:
             self._mismatch = f'is for sde_type="{solver_class.sde_type}"'
         elif noise_type == "general" and method in ("milstein", "srk", "log_ode"):
             self._mismatch = 'cannot take noise_type="general" in a study'

@@ -260,7 +260,11 @@ class Study:
 
     def _is_noisy(self) -> bool:
         coefficients = self.problem.model.coefficients
-        return bool(coefficients.schedules or coefficients.at(0.0).sigma.scale.any())
+        return bool(
+            coefficients.schedules
+            or coefficients.of_position
+            or coefficients.at(0.0).sigma.scale.any()
+        )
 
 
 _REFINEMENT = 8

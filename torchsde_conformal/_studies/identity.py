@@ -106,11 +106,15 @@ def _functions(model: Model) -> dict[str, Probed]:
     def of_time(schedule: Any) -> Probed:
         return lambda t, y: tensors_of(schedule.read(t))[-1]
 
+    def of_position(function: Any) -> Probed:
+        return lambda t, y: tensors_of(function(t, layout.q_of(y)))[-1]
+
     additions = {"extra_force": model.extra_force, "integrals": model.integrand}
     return {
         "force": lambda t, y: model.field(t, layout.q_of(y)),
         **{name: of_state(x) for name, x in additions.items() if x is not None},
         **{name: of_time(x) for name, x in model.coefficients.schedules.items()},
+        **{name: of_position(x) for name, x in model.coefficients.of_position.items()},
     }
 
 

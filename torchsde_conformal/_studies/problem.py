@@ -199,7 +199,8 @@ class Problem:
             return self._runs[key]
         model = self.bound(shard := PathShard(rows))
         steps = run_of(model, y, method, h, count, bm, compile, observer)
-        if not (shard.is_padded or self.differs_by_path or model.coefficients.schedules):
+        is_function = model.coefficients.schedules or model.coefficients.of_position
+        if not (shard.is_padded or self.differs_by_path or is_function):
             self._runs[key] = steps
         return steps
 

@@ -68,9 +68,10 @@ def _check_contract(
         return call, _with_cost(y0, logqp), call.ts, bm, method, options
     ours = options_for_compiling(options, method)
     if states_its_structure(sde, names, logqp):
-        shapes = checked_shapes(sde, y0, ts, options)
+        shapes = checked_shapes(sde, y0, ts, method, options)
         _, _, *rest = original(shapes, y0, ts, bm, method, adaptive, options, None, False)
-        checked = _compat.ForwardSDE(StatedDynamics(sde, logqp)), _with_cost(y0, logqp), *rest
+        dynamics = StatedDynamics(sde, shapes.noise_type, logqp)
+        checked = _compat.ForwardSDE(dynamics), _with_cost(y0, logqp), *rest
     else:
         checked = original(sde, y0, ts, bm, method, adaptive, options, names, logqp)
     if ours is None:

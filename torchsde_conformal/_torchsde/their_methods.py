@@ -141,8 +141,8 @@ def _solve_and_interpolate(
 class StatedDynamics(torchsde.BaseSDE):
     """The model's `f` and `g` after they have been checked, with a column for `logqp` if asked."""
 
-    def __init__(self, sde: LangevinSDE, logqp: bool) -> None:
-        super().__init__(noise_type="additive", sde_type=sde.sde_type)
+    def __init__(self, sde: LangevinSDE, noise_type: str, logqp: bool) -> None:
+        super().__init__(noise_type=noise_type, sde_type=sde.sde_type)
         self.sde, self.logqp = sde, logqp
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
@@ -167,7 +167,7 @@ class Shapes:
 
     sde_type: str
     channels: int
-    noise_type = "additive"
+    noise_type: str
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         return y
@@ -176,7 +176,7 @@ class Shapes:
         return y[:, :, None].expand(-1, -1, self.channels)
 
 
-def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, options: Any) -> Shapes:
+def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, method: Any, options: Any) -> Shapes:
     """Check the model as our methods would."""
     times = parse_times(ts)
     span = times[0], times[-1]
@@ -184,4 +184,4 @@ def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, options: Any) -> Shape
     if not isinstance(options, Mapping) or options.get("check", True):
         with solver_modes(y0.device):
             check_model(model, y0, span)
-    return Shapes(str(sde.sde_type), model.channels.count)
+    return Shapes(str(sde.sde_type), model.channels.count, model.noise_type(method))

@@ -37,12 +37,11 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     y, model, every_path = subject.y0, subject.model, slice(0, len(y))
     layout = model.layout
     course = Course(model.coefficients, lambda x: np.array([x * h]), durations(np.array([h])))
-    if not (friction := course.frozen.friction).is_scalar or len(layout.positions) != len(
-        layout.momenta
-    ):
+    friction = (course.bath() if model.coefficients.of_position else course.frozen).friction
+    if friction is None or not friction.is_scalar or len(layout.positions) != len(layout.momenta):
         raise ValueError(
-            "The conformal law needs one `friction` value for all coordinates, and a position for "
-            "each momentum. Pass a scalar or a PerSample."
+            "The conformal law needs one `friction` value for all coordinates and positions, and a "
+            "position for each momentum. Pass a scalar or a PerSample."
         )
     subject.check(needs_jacobian=True)
     bm = subject.grid(every_path, method, h, seed=0)

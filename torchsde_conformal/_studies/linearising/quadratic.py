@@ -65,6 +65,7 @@ def _refuse_additions(subject: Problem) -> None:
     additions = {
         "`time_dependent=True`": model.field.is_driven and not model.is_plain,
         "a coefficient that changes in time": model.coefficients.schedules,
+        "a coefficient that depends on the position": model.coefficients.of_position,
         "an extra force": isinstance(model, BoundModel) and model.extra_force,
         "integrals": model.layout.integrals,
     }
