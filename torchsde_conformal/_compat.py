@@ -3,13 +3,15 @@
 A missing name fails the import, unless only one feature needs it: then that feature fails.
 """
 
+import contextlib
 import functools
 import importlib
 import inspect
 import math
 import operator
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
@@ -154,6 +156,19 @@ def outside_dynamo(function: Function) -> Function:
         return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
     return cast(Function, wrapper)
+
+
+_stance_lock = threading.RLock()  # the stance is global, so threads must restore it in order
+
+
+@contextlib.contextmanager
+def without_compiled_code() -> Iterator[None]:
+    """Run compiled functions eagerly for now. Under a dispatch mode torch would do so for good."""
+    if "torch._dynamo" not in sys.modules:
+        yield
+        return
+    with _stance_lock, torch.compiler.set_stance("force_eager"):
+        yield
 
 
 class DispatchMode(_TorchDispatchMode):

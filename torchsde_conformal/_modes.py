@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import _compat
+from ._distances import with_elementary_distances
 
 UserFunction = Callable[..., Tensor]
 Context = contextlib.AbstractContextManager[None]
@@ -41,7 +42,8 @@ def _ordinary_modes(device: torch.device) -> Iterator[None]:
 
 
 def in_callers_modes(function: UserFunction, device: torch.device) -> UserFunction:
-    """Make `function` behave inside `solver_modes` as it would here."""
+    """Make `function` behave inside `solver_modes` as it would here, with all derivatives."""
+    function = with_elementary_distances(function)
     if torch.is_inference_mode_enabled():
         function = substituting(function, lambda x: x.clone() if x.is_inference() else x)
     if not _autocasts(device):

@@ -22,6 +22,7 @@ from torch.overrides import TorchFunctionMode
 
 from . import _compat
 from ._compat import schema_of, without_function_modes
+from ._distances import REPLACEMENTS
 
 aten = torch.ops.aten
 
@@ -48,6 +49,9 @@ _HARMLESS = _names("""
     is_conj is_neg is_same_size result_type requires_grad_ retain_grad grad backward register_hook
 """)
 _OF_FIRST_ARGUMENT = _names("to type_as expand_as view_as reshape_as")
+_CONVERSIONS = _names("""
+    __float__ __int__ __index__ __array__ item tolist numpy tensor as_tensor asarray new_tensor
+""")
 _VALUE_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _LIBRARIES = tuple(
     os.path.dirname(x) + os.sep for x in (torch.__file__, torchsde.__file__, __file__)
@@ -149,7 +153,7 @@ class Trace(_compat.DispatchMode):
         """Declare `inputs`, and record what happens inside."""
         for x in inputs:
             self.declare(x)
-        with _FunctionWatch(self), self:
+        with _compat.without_compiled_code(), _FunctionWatch(self), self:
             yield
         if not self.exported.isdisjoint(self.varying):  # memory that was exported, then written
             self._refuse("the model reads tensor values into Python or NumPy")
@@ -279,6 +283,8 @@ class Trace(_compat.DispatchMode):
         if name in _HARMLESS or hasattr(func, "overloadpacket"):
             self.has_hooks |= name == "register_hook"
             return func(*args, **kwargs)
+        if self.for_kernel and name in ("cdist", "pdist") and func in REPLACEMENTS:
+            return REPLACEMENTS[func](*args, **kwargs)
         self._function, self._dispatched = name, set()
         if name == "__set__":
             if func.__self__.__name__ == "data":
@@ -402,7 +408,7 @@ class Trace(_compat.DispatchMode):
             if not is_export and self.view(x).storage in self._dispatched:
                 return
             self._note_read(x)
-            if self.for_kernel:
+            if self.for_kernel and x.is_cpu:
                 with _compat.without_dispatch_modes():
                     self._snapshots.append((x, x.detach().clone()))
 
@@ -418,6 +424,8 @@ class Trace(_compat.DispatchMode):
     def _advice(self) -> str:
         if self._function == "__bool__":
             return "Use torch.where for a branch, or torch._assert_async for a check"
+        if self._function not in _CONVERSIONS:
+            return f"Avoid `{self._function}` on values that vary"
         line = linecache.getline(*_users_line())
         for module, name in re.findall(r"\b(math|np|numpy)\.(\w+)\(", line):
             if name not in ("tensor", "asarray") and hasattr(torch, name):

@@ -311,3 +311,20 @@ def test_a_network_is_accepted_under_autocast():
     network = mlp(3).float()
     function = suspect(lambda q: torch.autocast("cpu", cache_enabled=False)(network)(q)[:, 0])
     check(function, torch.randn(5, 3).float(), derivatives=1)
+
+
+def test_a_compiled_function_stays_compiled_and_is_checked_as_such():
+    runs = []
+
+    def backend(graph, _):
+        return lambda *args: runs.append(1) or graph(*args)
+
+    check(torch.compile(double_well, backend=backend), torch.randn(2, 2))
+    assert runs
+    with pytest.raises(ValueError, match="no second derivative"):
+        check(torch.compile(coupled, backend="aot_eager"), torch.randn(2, 2), derivatives=1)
+
+
+def test_a_sparse_matrix_is_accepted():
+    matrix = torch.tensor([[2.0, 0], [1, 1]]).to_sparse()
+    check(lambda q: harmonic((matrix @ q.T).T), torch.randn(3, 2), derivatives=1)

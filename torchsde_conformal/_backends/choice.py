@@ -106,7 +106,7 @@ class _UserCall(NamedTuple):
 
     name: str
     operations: tuple[Any, ...]
-    storages: set[Any]  # those that it captured
+    captured: set[int]  # by id
     exported: set[int]  # in its own trace
 
 
@@ -122,9 +122,8 @@ def _noting(trace: Trace, calls: list[_UserCall]) -> Any:
             if x.name != "detach"  # which autograd adds when it saves a tensor
         )
         read = {x for flow in trace.flows[first:] for x in flow.reads}
-        captured = (x for x, view in trace.captured.items() if view.storage in read)
-        storages = {x.untyped_storage() for x in captured}
-        calls.append(_UserCall(name, operations, storages, trace.exported - exported))
+        captured = {id(x) for x, view in trace.captured.items() if view.storage in read}
+        calls.append(_UserCall(name, operations, captured, trace.exported - exported))
         return value
 
     return intercepted(lambda name, function: functools.partial(noted, name, function))

@@ -151,7 +151,9 @@ class _TracedCall:
         return all(self._count_zeros(place) >= zeros[place] for place in places)
 
     def _count_zeros(self, place: int) -> int:
-        return int((self.trace.tensor(self.factors[place]) == 0).sum())
+        view = self.factors[place]
+        is_dense = self.trace.storages[view.storage].layout is torch.strided
+        return int((self.trace.tensor(view) == 0).sum()) if is_dense else 0
 
     def trained_through_custom_code(self) -> list[Tensor]:
         if not (self.needs.is_training and self.trace.read_by_custom_code):
