@@ -52,6 +52,16 @@ _OF_FIRST_ARGUMENT = _names("to type_as expand_as view_as reshape_as")
 _CONVERSIONS = _names("""
     __float__ __int__ __index__ __array__ item tolist numpy tensor as_tensor asarray new_tensor
 """)
+# Functions that make a tensor from numbers, with the place of that argument.
+_FROM_NUMBERS = {
+    "full": 1,
+    "full_like": 1,
+    "new_full": 2,
+    "tensor": 0,
+    "as_tensor": 0,
+    "new_tensor": 1,
+}
+_PLAIN = Tensor, torch.nn.Parameter
 _VALUE_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _LIBRARIES = tuple(
     os.path.dirname(x) + os.sep for x in (torch.__file__, torchsde.__file__, __file__)
@@ -95,7 +105,8 @@ class TracedOp(NamedTuple):
 
     @property
     def reads(self) -> list[View]:
-        return [] if self.name in _FACTORIES else list(_views_in((self.args, self.keywords)))
+        arguments = () if self.name in _FACTORIES else _leaves((self.args, self.keywords))
+        return [x for x in arguments if isinstance(x, View)]
 
     @property
     def writes(self) -> list[View]:
@@ -171,18 +182,19 @@ class Trace(_compat.DispatchMode):
         return view
 
     def view(self, x: Tensor, *, is_result: bool = False) -> View:
-        is_plain = type(x) in (Tensor, torch.nn.Parameter) and x.layout is torch.strided
-        if not is_plain or x.is_nested:
-            self.is_opaque, is_plain = True, False
+        is_dense = x.layout is torch.strided and not x.is_nested
+        if is_dense and type(x) in _PLAIN:
+            memory: Any = x.untyped_storage()
+        else:
+            memory = id(x)
             self._refuse(
-                "the model uses a sparse tensor or a subclass of Tensor", "Use a dense one"
+                "the model uses a sparse tensor or a subclass of Tensor", "Use a plain one"
             )
-        count = len(self.storages)
-        number = self._numbers.setdefault(x.untyped_storage() if is_plain else id(x), count)
+        number = self._numbers.setdefault(memory, count := len(self.storages))
         if number == count:
             self.storages.append(x)
             (self._writable if is_result else self.outside).add(number)
-        if not is_plain:
+        if not is_dense:
             return View(number, (), (), 0, x.dtype)
         return View(number, x.shape, x.stride(), x.storage_offset(), x.dtype)  # type: ignore[arg-type]
 
@@ -259,6 +271,8 @@ class Trace(_compat.DispatchMode):
         result = func(*args, **kwargs)
         with without_function_modes():
             results = result if isinstance(result, tuple | list) else (result,)
+            if traits.is_view and type(args[0]) not in _PLAIN:  # whose storage may say nothing
+                self._numbers |= {id(x): read[0] for x in results}
             views = tuple([self._note_result(x) for x in results])
         written += [x.storage for x in views if x and x.storage not in read]
         if traits.name in _FACTORIES:
@@ -294,9 +308,11 @@ class Trace(_compat.DispatchMode):
             return True
         if name == "__getitem__" and self.varying:
             args = self._with_tensor_indices(*args)
+        if name in _FROM_NUMBERS and (made := self._from_tensors(func, args, kwargs)) is not None:
+            return made
         result = func(*args, **kwargs)
         used = args[:1] if name in _OF_FIRST_ARGUMENT else args[name == "new_tensor" :]
-        results = [result] if isinstance(result, Tensor) else list(tensors_in([result]))
+        results = [result] if isinstance(result, Tensor) else tensors_in([result])
         is_export = not results and name != "__setitem__"
         for x in tensors_in((used, [*kwargs.values()]) if kwargs else used):
             entry = self._seen.get(id(x))
@@ -386,7 +402,7 @@ class Trace(_compat.DispatchMode):
         names = ("running_mean", "running_var") if traits.keeps_statistics and is_on else ()
         changed = tensors_in([named[x] for x in (*traits.written, *names)])
         if traits.is_view and args[0] in self.captured:  # as by `set_`
-            changed = iter(args[:1])
+            changed = args[:1]
         written = [self._meet(x).storage for x in changed]
         if not self._writable.issuperset(written):
             self._refuse("the model changes its own tensors", "Work on a copy, or call .eval()")
@@ -469,6 +485,23 @@ class Trace(_compat.DispatchMode):
                     index = tuple(items)
         return x, index
 
+    def _from_tensors(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        """torch reads `t` into Python for `full(size, t)` or `tensor([t, 1])`, so avoid that."""
+        place, is_full = _FROM_NUMBERS[func.__name__], "full" in func.__name__
+        data = args[place] if place < len(args) else kwargs.get("fill_value")
+        numbers = list(_leaves([data])) if is_full or isinstance(data, list | tuple) else []
+        are_numbers = all(isinstance(x, int | float) or getattr(x, "ndim", 1) == 0 for x in numbers)
+        if not (are_numbers and any(map(self._varies, numbers))) or kwargs.get("requires_grad"):
+            return None
+        with _compat.without_dispatch_modes():
+            like = func(*args, **kwargs)
+        parts = [
+            x.detach().to(like) if isinstance(x, Tensor) else like.new_full((), x) for x in numbers
+        ]
+        return (
+            parts[0].expand(like.shape).clone() if is_full else torch.stack(parts).view(like.shape)
+        )
+
     def _varies(self, x: Tensor) -> bool:
         return id(x) in self._seen and self._seen[id(x)][1].storage in self.varying
 
@@ -523,26 +556,22 @@ def named_arguments(operation: Any, args: Any, keywords: Any) -> dict[str, Any]:
     return named | dict(zip(named, args, strict=False)) | dict(keywords)
 
 
-def tensors_in(values: Any) -> Iterator[Tensor]:
+def tensors_in(values: Any) -> list[Tensor]:
+    return [x for x in _leaves(values) if isinstance(x, Tensor)]
+
+
+def _leaves(values: Any) -> Iterator[Any]:
     for value in values:
-        if isinstance(value, Tensor):
+        if isinstance(value, list | tuple) and not isinstance(value, View):
+            yield from _leaves(value)
+        else:
             yield value
-        elif isinstance(value, list | tuple):
-            yield from tensors_in(value)
 
 
 def replaced_views(convert: Callable[[View], Any], value: Any) -> Any:
     if isinstance(value, View):
         return convert(value)
     return tuple([replaced_views(convert, x) for x in value]) if isinstance(value, tuple) else value
-
-
-def _views_in(values: Any) -> Iterator[View]:
-    for value in values:
-        if isinstance(value, View):
-            yield value
-        elif isinstance(value, tuple):
-            yield from _views_in(value)
 
 
 def _is_followed(x: Tensor) -> bool:

@@ -313,6 +313,7 @@ def test_a_network_is_accepted_under_autocast():
     check(function, torch.randn(5, 3).float(), derivatives=1)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")
 def test_a_compiled_function_stays_compiled_and_is_checked_as_such():
     runs = []
 

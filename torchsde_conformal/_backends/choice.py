@@ -149,7 +149,7 @@ def _as_reason(error: Exception) -> Unsupported:
     """The eager run will raise a model's error again, unless only tracing causes it."""
     if isinstance(error, Unsupported) or not is_raised_by_model(error):
         raise error
-    message = str(error).strip().partition("\n")[0]
+    message = str(error).strip().partition("\n")[0].rstrip(".")
     return Unsupported(f"the model raised {type(error).__name__} while it was traced: {message}")
 
 

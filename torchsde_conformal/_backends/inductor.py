@@ -178,7 +178,7 @@ class _Graph:
                 function(*example)  # so that a failure comes here, and not in the middle of a run
         except Exception as error:  # of torch's compiler, which has no one class for them
             cause = getattr(error, "inner_exception", error)
-            message = str(cause).strip().partition("\n")[0]
+            message = str(cause).strip().partition("\n")[0].rstrip(".")
             reason = f"torch's compiler failed with {type(cause).__name__}: {message}"
             raise Unsupported(reason) from None
         return function
