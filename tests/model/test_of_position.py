@@ -190,7 +190,7 @@ def test_linear_moments_refuses_it():
 
 
 def indefinite(q):
-    return torch.eye(2) + q[:, :1, None] * (1 - torch.eye(2))
+    return 1e-3 * (torch.eye(2) + q[:, :1, None] * (1 - torch.eye(2)))
 
 
 @pytest.mark.parametrize(
@@ -200,8 +200,8 @@ def indefinite(q):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"friction": Q(lambda q: 1 - q)}, "`friction` must be zero or positive, got -"),
-        ({"sigma": Q(lambda q: (1 - q).sqrt())}, "`sigma` must be finite, got nan"),
+        ({"friction": Q(lambda q: 1e-3 * (1 - q))}, "`friction` must be zero or positive, got -"),
+        ({"friction": 0.0, "sigma": Q(lambda q: 1e-6 * (1 - q).sqrt())}, "`sigma` must be finite, got nan"),
         ({"friction": Q(indefinite, matrix=True)}, "`friction` must have no negative eigenvalue"),
         ({"friction": Q(indefinite, matrix=True), "sigma": 0.0}, "no negative eigenvalue"),
     ],
@@ -211,8 +211,8 @@ def test_a_value_out_of_range_is_reported_with_its_time_and_path(
 ):
     """Path 2 passes q = 1 soon after t = 0.5, and path 1 later."""
     y0 = torch.zeros(4, 4)
-    y0[1:3, 0], y0[1:3, 2] = torch.tensor([0.9, 0.9505]), 1e5
-    sde = model(free, **settings, mass=1e6)
+    y0[1:3, 0], y0[1:3, 2] = torch.tensor([0.9, 0.9505]), 0.1
+    sde = model(free, **({} if "sigma" in settings else {"kT": 0.0}) | settings)
     with pytest.raises(ValueError, match=message + r".* at t=0\.[5-7]\d* in path 2"):
         solve(sde, method, y0, [0, 3], 0.05, options={"compile": compile})
 
