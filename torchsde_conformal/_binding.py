@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._model.bound import BoundModel, Shard
+from ._model.bound import BoundModel, Shard, check_state
 from ._model.langevin import bind_langevin
-from ._model.state import check_state
 from ._recognition.guess import PlainModel
 from ._sde import LangevinSDE, overrides_dynamics
 from ._timeline import inner_span

@@ -11,12 +11,19 @@ from torch import Tensor
 from ._binding import states_its_structure
 from ._compat import outside_dynamo
 from ._model import equation
-from ._model.coefficients import EXACT, MATRIX_TOLERANCE, NAMES, PerSample, as_linear, converted
+from ._model.bound import check_state
+from ._model.coefficients import (
+    EXACT,
+    MATRIX_TOLERANCE,
+    NAMES,
+    PerSample,
+    as_linear,
+    check_range,
+    converted,
+)
+from ._model.equation import Linear
 from ._model.field import Field
 from ._model.langevin import shape_of
-from ._model.linear import Linear
-from ._model.ranges import check_range
-from ._model.state import check_state
 from ._modes import is_transformed, solver_modes
 from ._warnings import warn
 

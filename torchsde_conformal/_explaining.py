@@ -10,10 +10,9 @@ from ._arguments import finite_number
 from ._binding import bind
 from ._checks.symmetry import is_gradient
 from ._compat import outside_dynamo
-from ._model.bound import BoundModel
-from ._model.layout import Columns
-from ._model.linear import Linear
-from ._model.probing import RandomState
+from ._model.bound import BoundModel, Columns
+from ._model.calls import RandomState
+from ._model.equation import Linear
 from ._modes import solver_modes
 from ._options import parse_options
 from ._run.run import Run

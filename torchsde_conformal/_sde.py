@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 from ._arguments import integer
 from ._checks import check_drift
 from ._compat import child_modules
-from ._model.bound import BoundModel
+from ._model.bound import BoundModel, Layout, check_state
 from ._model.calls import check_schedule, check_takes_position
 from ._model.coefficients import (
     EXACT,
@@ -22,15 +22,13 @@ from ._model.coefficients import (
     PerSample,
     as_linear,
     as_tensor,
+    check_range,
     converted,
     is_schedule,
     store,
 )
 from ._model.equation import moving_mass, root, square_root
 from ._model.langevin import bind_langevin, check_forces, evaluate_afresh, exactly_one, shape_of
-from ._model.layout import Layout
-from ._model.ranges import check_range
-from ._model.state import check_state
 from ._modes import UserFunction, solver_modes
 
 _ALTERNATIVE = {"kT": "sigma", "sigma": "kT", "mass": "inverse_mass", "inverse_mass": "mass"}

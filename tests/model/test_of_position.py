@@ -201,7 +201,10 @@ def indefinite(q):
     ("settings", "message"),
     [
         ({"friction": Q(lambda q: 1e-3 * (1 - q))}, "`friction` must be zero or positive, got -"),
-        ({"friction": 0.0, "sigma": Q(lambda q: 1e-6 * (1 - q).sqrt())}, "`sigma` must be finite, got nan"),
+        (
+            {"friction": 0.0, "sigma": Q(lambda q: 1e-6 * (1 - q).sqrt())},
+            "`sigma` must be finite, got nan",
+        ),
         ({"friction": Q(indefinite, matrix=True)}, "`friction` must have no negative eigenvalue"),
         ({"friction": Q(indefinite, matrix=True), "sigma": 0.0}, "no negative eigenvalue"),
     ],

@@ -13,7 +13,7 @@ from torch import nn
 import torchsde_conformal as tc
 from tests.models import model, slope, solve
 from tests.recognition.plain import Plain, by_column, on_one_path, well
-from torchsde_conformal._model.linear import Linear
+from torchsde_conformal._model.equation import Linear
 from torchsde_conformal._steppers import plain as stepper
 
 START = torch.tensor([[0.1, 0.0], [-0.2, 0.1], [0.0, 0.2]])

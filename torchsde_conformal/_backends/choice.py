@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from .._containers import LRUCache, mapped, tensors_of
-from .._model.calls import intercepted
-from .._model.probing import RandomState, is_raised_by_model
+from .._model.calls import RandomState, intercepted, is_raised_by_model
 from .._modes import is_transformed, retain_saved_tensors
 from .._tracing import Trace, TracedOp, Unsupported, View, replaced_views
 from . import inductor, native

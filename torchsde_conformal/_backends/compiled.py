@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._autograd import partial_gradients, refuse_second_derivatives
 from .._containers import mapped, tensors_of
-from .._model.probing import may_leave_domain
+from .._model.calls import may_leave_domain
 from .._modes import solver_modes
 from .._noise.generator import Cells
 from .._steppers.base import State

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from .._autograd import partial_gradients
+from .._model.calls import direction, extent_of, may_leave_domain, points_around
 from .._model.field import Field, Time
-from .._model.probing import direction, extent_of, may_leave_domain, points_around
 from .._modes import substituting
 from .derivatives import Derivative, Needs, couples_paths, jet
 

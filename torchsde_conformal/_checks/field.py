@@ -14,8 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._autograd import graph_nodes, leaves_among
 from .._model.bound import BoundModel
-from .._model.field import Field, Time
-from .._model.probing import (
+from .._model.calls import (
     RandomState,
     direction,
     is_raised_by_model,
@@ -23,6 +22,7 @@ from .._model.probing import (
     points_around,
     restoring,
 )
+from .._model.field import Field, Time
 from .._modes import is_transformed, retain_saved_tensors
 from .._tracing import Trace, View
 from .derivatives import Derivative, Needs, couples_paths, jet

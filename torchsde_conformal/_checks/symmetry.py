@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._model.bound import BoundModel
+from .._model.calls import direction, extent_of
 from .._model.coefficients import EXACT, converted
-from .._model.probing import direction, extent_of
 
 _LARGEST_MATRIX = 256
 

@@ -1,22 +1,103 @@
 """A model bound to a state: all that a run needs to know of it."""
 
 import contextlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._containers import LRUCache
-from .._modes import UserFunction, holds_everywhere, is_transformed
-from .bath import are_in_range, raise_if_out_of_range
+from .._modes import UserFunction, all_values, holds_everywhere, is_transformed, untransformed
 from .coefficients import converted
-from .course import Coefficients
-from .equation import Equation
+from .equation import Equation, Linear
 from .field import Field
-from .layout import Columns, Layout
-from .linear import Linear
+from .varying import Coefficients, are_in_range, raise_if_out_of_range
+
+Columns = Sequence[int]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The steps get as many positions as momenta, so the shorter side is padded with zeros."""
+
+    positions: Columns
+    momenta: Columns
+    integrals: Columns
+    shape: tuple[int, ...] | None = None  # of one path's positions, if the user gave them one
+
+    @staticmethod
+    @lru_cache
+    def packed(d: int, integrals: int, shape: tuple[int, ...]) -> "Layout":
+        return Layout(range(d), range(d, 2 * d), range(2 * d, 2 * d + integrals), shape)
+
+    @cached_property
+    def dimension(self) -> int:
+        return max(len(self.positions), len(self.momenta))
+
+    @property
+    def width(self) -> int:
+        return len(self.positions) + len(self.momenta) + len(self.integrals)
+
+    def split(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Positions and momenta, `(..., dimension)` each, and the integrals if there are any."""
+        return self.q_of(y), self.p_of(y), self.z_of(y)
+
+    def q_of(self, y: Tensor) -> Tensor:
+        return self._padded(y[..., self._indices[0]])
+
+    def p_of(self, y: Tensor) -> Tensor:
+        return self._padded(y[..., self._indices[1]])
+
+    def z_of(self, y: Tensor) -> Tensor | None:
+        return y[..., self._indices[2]] if self.integrals else None
+
+    def join(self, q: Tensor, p: Tensor, z: Tensor | None = None) -> Tensor:
+        """The inverse of `split`. Integrals that are not given are zero."""
+        if len(self.positions) != len(self.momenta):
+            q, p = q[..., : len(self.positions)], p[..., : len(self.momenta)]
+        if z is None and self.integrals:
+            z = q.new_zeros(*q.shape[:-1], len(self.integrals))
+        joined = torch.cat([q, p] if z is None else [q, p, z], dim=-1)
+        return joined if self._order is None else joined[..., self._order]
+
+    def unpack(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Positions and momenta as the user knows them."""
+        q, p = y[..., self._indices[0]], y[..., self._indices[1]]
+        if self.shape is None:
+            return q, p
+        return q.reshape(*y.shape[:-1], *self.shape), p.reshape(*y.shape[:-1], *self.shape)
+
+    def _padded(self, x: Tensor) -> Tensor:
+        missing = self.dimension - x.shape[-1]
+        return pad(x, (0, missing)) if missing else x
+
+    @cached_property
+    def _indices(self) -> list[slice | Tensor]:
+        return [as_index(columns) for columns in (self.positions, self.momenta, self.integrals)]
+
+    @cached_property
+    def _order(self) -> Tensor | None:
+        if self.shape is not None:
+            return None
+        order = np.argsort([*self.positions, *self.momenta, *self.integrals])
+        return None if (np.diff(order) == 1).all() else torch.from_numpy(order)
+
+
+def as_index(columns: Columns) -> slice | Tensor:
+    """A slice where one will do, since it copies nothing."""
+    if isinstance(columns, range):
+        return slice(columns.start, columns.stop, columns.step)
+    gaps = np.unique(np.diff(columns)).tolist() or [1]
+    if len(columns) and len(gaps) == 1 and gaps[0] > 0:
+        return slice(columns[0], columns[-1] + 1, gaps[0])
+    return torch.from_numpy(np.array(columns, dtype=np.int64))
+
 
 # Of (t, q, p), with `q` and `p` as (batch, d).
 PhaseFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -155,3 +236,25 @@ def control_cost(u: Tensor, sigma: Linear, inverse: Linear) -> tuple[Tensor, Ten
     missed, size = (x.detach().abs().amax(-1, keepdim=True) for x in (u - sigma(shift), u))
     is_unreachable = missed > torch.finfo(u.dtype).eps ** 0.5 * size
     return shift.square().sum(-1, keepdim=True) / 2, is_unreachable
+
+
+def check_state(name: str, y: Any) -> None:
+    if not isinstance(y, torch.Tensor) or y.ndim != 2:
+        got = f"shape {tuple(y.shape)}" if isinstance(y, torch.Tensor) else repr(type(y))
+        fix = "Convert it with torch.as_tensor."
+        if isinstance(y, torch.Tensor):
+            fix = "Flatten each path's state. For a LangevinSDE, use sde.pack(q=..., p=...)."
+        raise ValueError(f"`{name}` must be a tensor with one row for each path, got {got}. {fix}")
+    if y.dtype not in (torch.float32, torch.float64):
+        raise ValueError(
+            f"`{name}` must have dtype float32 or float64, got {y.dtype}. Convert it with "
+            ".float() or .double()."
+        )
+    values = all_values(y)
+    with untransformed():
+        if not math.isfinite(values.sum().item()) and not values.isfinite().all():
+            place = tuple((~values.isfinite()).nonzero()[0].tolist())
+            raise ValueError(
+                f"`{name}` must be finite, got {values[place].item()} in path {place[-2]}. Start "
+                "every path from finite values."
+            )

@@ -19,17 +19,27 @@ from .._modes import (
     retain_saved_tensors,
     solver_modes,
 )
-from .bath import position_function, raise_if_out_of_range
-from .bound import BoundModel, Channels, PhaseFunction, Shard
-from .calls import called, check_result, check_takes_time, shaped_copy
-from .coefficients import EXACT, NAMES, OfPosition, PerSample, as_linear, as_tensor, is_schedule
-from .course import Coefficients, fingerprint_of
+from .bound import BoundModel, Channels, Layout, PhaseFunction, Shard
+from .calls import called, check_result, check_takes_time, direction, shaped_copy
+from .coefficients import (
+    EXACT,
+    NAMES,
+    OfPosition,
+    PerSample,
+    as_linear,
+    as_tensor,
+    check_range,
+    is_schedule,
+)
+from .equation import Linear
 from .field import Field
-from .layout import Layout
-from .linear import Linear
-from .probing import direction
-from .ranges import check_range
-from .schedule import Schedule
+from .varying import (
+    Coefficients,
+    Schedule,
+    fingerprint_of,
+    position_function,
+    raise_if_out_of_range,
+)
 
 Result = TypeVar("Result")
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.layout import Columns, Layout, as_index
-from .._model.linear import Linear
-from .._model.probing import direction
-from .._model.schedule import Schedule
+from .._model.bound import Columns, Layout, as_index
+from .._model.calls import direction
+from .._model.equation import Linear
+from .._model.varying import Schedule
 from .probes import Prober, Probes, agree, finite
 from .roles import WIDEST_DENSE
 

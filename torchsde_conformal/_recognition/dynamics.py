@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from .._model.bound import Shard
-from .._model.calls import called
+from .._model.calls import called, direction
 from .._model.langevin import bind_langevin
-from .._model.probing import direction
 from .._modes import in_callers_modes
 from .._sde import LangevinSDE
 

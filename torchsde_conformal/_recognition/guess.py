@@ -11,14 +11,12 @@ from torch import Tensor
 
 from .._autograd import partial_gradients
 from .._containers import LRUCache, mapped, tensors_of
-from .._model.bound import BoundModel, Channels, Shard
+from .._model.bound import BoundModel, Channels, Columns, Layout, Shard
+from .._model.calls import RandomState, direction
 from .._model.coefficients import EXACT, converted
-from .._model.course import Coefficients, fingerprint_of
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.layout import Columns, Layout
-from .._model.linear import Linear
-from .._model.probing import RandomState, direction
-from .._model.schedule import Schedule
+from .._model.varying import Coefficients, Schedule, fingerprint_of
 from .._modes import is_transformed, retain_saved_tensors, solver_modes, untransformed
 from .._timeline import Timeline
 from .._tracing import Trace

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _compat
-from .._model.probing import RandomState, direction, is_raised_by_model, restoring
+from .._model.calls import RandomState, direction, is_raised_by_model, restoring
 from .dynamics import Dynamics, WrongShape
 
 # In machine epsilons: how far two ways to compute the same thing may differ.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.layout import Layout
+from .._model.bound import Layout
 from .probes import Prober, Probes, agree, finite
 
 # Beyond this width, a position is found only if its rate is a multiple of one velocity.

@@ -23,8 +23,7 @@ from .._autograd import (
     refuse_second_derivatives,
 )
 from .._containers import tensors_of
-from .._model.calls import Wrapper, intercepted
-from .._model.probing import RandomState
+from .._model.calls import RandomState, Wrapper, intercepted
 from .._modes import UserFunction, retain_saved_tensors, solver_modes, substituting
 from .._tracing import Trace, aten, tensors_in
 from .run import Run

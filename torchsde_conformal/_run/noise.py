@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._compat import brownian_domain
 from .._containers import mapped
-from .._model.layout import as_index
+from .._model.bound import as_index
 from .._modes import active_transforms, untransformed
 from .._noise.generator import Cells, Increments, draw_seed, stream_seeds
 from .._noise.grid import Grid, grid_of

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._model.course import Course
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.linear import Linear
-from .free_flow import Thermostat, thermostat
+from .._model.varying import StepCoefficients
+from .flows import Thermostat, thermostat
 from .scheme import Moved, Scheme, State, Times
 
 
@@ -20,7 +20,7 @@ class Weights(NamedTuple):
     thermostat: Thermostat
 
 
-def weights(course: Course) -> Weights:
+def weights(course: StepCoefficients) -> Weights:
     equation, h = course.frozen, course.h
     return Weights(h / 2, equation.inverse_mass.times(h / 2), thermostat(equation, h))
 

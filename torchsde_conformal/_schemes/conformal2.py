@@ -16,9 +16,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.course import Course
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.linear import Linear
+from .._model.varying import StepCoefficients
 from .scheme import Moved, Scheme, State, Times
 from .systems import System
 
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     system: System
 
 
-def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
+def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
     equation, h = course.frozen, course.h
     vh = equation.friction.scale * h
     return Weights(

@@ -20,14 +20,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.course import Course
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.linear import Linear
-from .free_flow import phi_functions
+from .._model.varying import StepCoefficients
+from .flows import GAUSS_NODES, gauss_increments, phi_functions
 from .newton import newton
 from .scheme import Moved, Scheme, State, Times
 from .systems import Solution, System
-from .varying_flow import GAUSS_NODES, gauss_increments
 
 
 class Impulse(NamedTuple):
@@ -48,7 +47,7 @@ class Weights(NamedTuple):
     system: System
 
 
-def weights(course: Course, system: Callable[[Linear], System]) -> Weights:
+def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
     h, M = course.h, course.at(1 / 3).inverse_mass
     vh = course.frozen.friction.scale * h
     early, late = (course.at(node) for node in GAUSS_NODES)

@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._model.course import Course
+from .._model.equation import Linear
 from .._model.field import Field, Time
-from .._model.linear import Linear
-from .free_flow import FreeFlow, free_flow
+from .._model.varying import StepCoefficients
+from .flows import FreeFlow, free_flow, varying_flow
 from .scheme import Middle, Moved, Scheme, State, Times
-from .varying_flow import varying_flow
 
 # From (field, t, q, h²/24 M), the force of the middle kick and the shift h²/24 M f.
 MiddleForce = Callable[[Field, Time, Tensor, Linear], tuple[Tensor, Tensor]]
@@ -33,7 +32,7 @@ class Weights(NamedTuple):
     second_flow: FreeFlow | None  # unless it is the first again
 
 
-def weights(course: Course) -> Weights:
+def weights(course: StepCoefficients) -> Weights:
     h, middle = course.h, course.at(1 / 2)
     if course.varies:
         flows = varying_flow(course.part(0, 1 / 2)), varying_flow(course.part(1 / 2, 1))

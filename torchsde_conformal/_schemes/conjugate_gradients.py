@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.linear import Linear
-from .._model.local_field import LocalField
+from .._model.equation import Linear
+from .._model.field import LocalField
 from .._warnings import StabilityWarning, warn
 from .scheme import INDEFINITE, UNCONVERGED
 

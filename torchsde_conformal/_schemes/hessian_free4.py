@@ -10,8 +10,8 @@ from functools import partial
 
 from torch import Tensor
 
+from .._model.equation import Linear
 from .._model.field import Field, Time
-from .._model.linear import Linear
 from .conformal4 import CONFORMAL4, step
 
 

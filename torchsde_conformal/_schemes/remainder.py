@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.linear import Linear
 from .scheme import Middle, Scheme, State
 
 

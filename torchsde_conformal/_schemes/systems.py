@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.linear import Linear, identity_like
-from .._model.local_field import LocalField
+from .._model.equation import Linear, identity_like
+from .._model.field import LocalField
 from .._modes import holds_everywhere, is_transformed
 from .conjugate_gradients import implicit_solve
 from .scheme import INDEFINITE

@@ -18,10 +18,9 @@ from .._binding import Model
 from .._checks import check_field
 from .._containers import tensors_of
 from .._model.bound import BoundModel, control_cost
-from .._model.calls import intercepted
-from .._model.course import Course
-from .._model.linear import Linear
-from .._model.probing import RandomState, restoring
+from .._model.calls import RandomState, intercepted, restoring
+from .._model.equation import Linear
+from .._model.varying import StepCoefficients
 from .._modes import is_transformed, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.guess import PlainModel
@@ -60,7 +59,7 @@ class LangevinStepper(SchemeStepper):
             return int(self.scheme.weak_order), None
         return 2, "move what you can of `extra_force` into the potential and the friction"
 
-    def weights(self, course: Course) -> Weights:
+    def weights(self, course: StepCoefficients) -> Weights:
         model, weights = self.model, Weights(self.scheme_weights(course))
         if model.has_additions:
             weights = weights._replace(h=course.h)

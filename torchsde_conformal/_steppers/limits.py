@@ -8,7 +8,7 @@ import torch
 
 from .._binding import Model
 from .._model.bound import BoundModel
-from .._model.course import Course
+from .._model.varying import StepCoefficients
 from .._modes import largest
 from .._schemes.scheme import Scheme, State
 from .._timeline import Timeline
@@ -31,7 +31,7 @@ class DampingGuard:
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.has_warned = scheme, False
 
-    def check(self, course: Course) -> None:
+    def check(self, course: StepCoefficients) -> None:
         if self.scheme.damping_limits is None:
             return
         name, (safe, limit), friction = (

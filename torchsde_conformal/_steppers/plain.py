@@ -17,22 +17,21 @@ import torch
 from torch import Tensor
 
 from .._containers import mapped
-from .._model.bound import control_cost
+from .._model.bound import Layout, as_index, control_cost
+from .._model.calls import direction
 from .._model.coefficients import converted
-from .._model.course import Course
+from .._model.equation import Linear
 from .._model.field import Field
-from .._model.layout import Layout, as_index
-from .._model.linear import Linear
-from .._model.probing import direction
+from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.dynamics import Dynamics
 from .._recognition.guess import DROPPED, Doubts, PlainModel, guess_for, needs_noise_remainder
 from .._recognition.probes import agree
 from .._schemes import remainder
+from .._schemes.flows import gauss_increments
 from .._schemes.remainder import Point
 from .._schemes.scheme import UNREACHABLE, Scheme, Times
-from .._schemes.varying_flow import gauss_increments
 from .._timeline import Timeline
 from .._warnings import warn
 from .base import Stepper
@@ -138,7 +137,7 @@ class PlainStepper(SchemeStepper):
             values.append(dynamics.g_prod(t, y, y.new_zeros(len(y), dynamics.channels)))
         return (*values, dynamics.h(t, y)) if dynamics.logqp else tuple(values)
 
-    def weights(self, course: Course) -> Weights:
+    def weights(self, course: StepCoefficients) -> Weights:
         coefficients, names = course.coefficients, ("position_rate", "friction", "whole_friction")
         nodes = (0,) if coefficients.schedules.keys().isdisjoint(names) else self.kick_nodes
         given = [coefficients.given_along(course.time_at(node), names) for node in nodes]

@@ -18,12 +18,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._model.bath import Bath, are_in_range, raise_if_out_of_range
 from .._model.bound import BoundModel
 from .._model.coefficients import EXACT
-from .._model.course import Coefficients, Course
-from .._model.equation import Equation, commute
-from .._model.linear import Linear, identity_like
+from .._model.equation import Equation, Linear, commute, identity_like
+from .._model.varying import (
+    Bath,
+    Coefficients,
+    StepCoefficients,
+    are_in_range,
+    raise_if_out_of_range,
+)
 from .._options import Options
 from .._schemes.scheme import Moved, Scheme, State, Times
 from .._timeline import Timeline
@@ -73,7 +77,7 @@ class PositionStepper(LangevinStepper):
     def order(self) -> tuple[int, str | None]:
         return 2, f"`{next(iter(self.model.coefficients.of_position))}` depends on the position"
 
-    def weights(self, course: Course) -> Weights:
+    def weights(self, course: StepCoefficients) -> Weights:
         coefficients, scheme = course.coefficients, self.scheme
         zero = Linear(EXACT.new_zeros(1, 1))
         masses = {name: x for name, x in coefficients.given.items() if "mass" in name}
@@ -152,7 +156,7 @@ class PositionStepper(LangevinStepper):
         return equation, torch.where(are_in_range(records[:, 1:]), latest, records)
 
 
-def _thermostat(course: Course) -> Thermostat:
+def _thermostat(course: StepCoefficients) -> Thermostat:
     bath, half, resolvent = course.bath(), course.h / 2, None
     if bath.friction is not None and bath.friction.matrix is not None:
         X = bath.friction.times(half).as_matrix(course.coefficients.dimension)

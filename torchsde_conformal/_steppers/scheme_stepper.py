@@ -14,9 +14,9 @@ from torch import Tensor
 
 from .._containers import LRUCache, mapped, tensors_of
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
+from .._model.calls import is_raised_by_model
 from .._model.coefficients import EXACT, converted
-from .._model.course import Course, durations
-from .._model.probing import is_raised_by_model
+from .._model.varying import StepCoefficients, durations
 from .._modes import count_true
 from .._options import Options
 from .._schemes import systems
@@ -78,14 +78,14 @@ class SchemeStepper(Stepper):
         """All that `weights` depends on, beside the scheme, the coefficients and the step."""
 
     @abc.abstractmethod
-    def weights(self, course: Course) -> Any:
+    def weights(self, course: StepCoefficients) -> Any:
         """In float64, for many steps at once."""
 
     @abc.abstractmethod
     def order(self) -> tuple[int, str | None]:
         """The weak order, and what in the model limits it."""
 
-    def scheme_weights(self, course: Course) -> Any:
+    def scheme_weights(self, course: StepCoefficients) -> Any:
         if self.system is None:
             return self.scheme.weights(course)
 
@@ -207,9 +207,9 @@ class SchemeStepper(Stepper):
         key = method, coefficients.fingerprint, span.h.item(), self.y0.dtype, self.y0.device
         return _constant_weights.get(key, lambda: constant(span.h))
 
-    def _course(self, span: Span) -> Course:
+    def _course(self, span: Span) -> StepCoefficients:
         steps = np.arange(span.first, span.first + span.count)
-        return Course(
+        return StepCoefficients(
             self.model.coefficients,
             partial(self._time, steps),
             durations(span.h),

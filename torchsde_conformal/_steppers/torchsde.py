@@ -11,8 +11,7 @@ from torch import Tensor
 from .. import _compat
 from .._autograd import reaches_other_leaf
 from .._model.bound import BoundModel, Channels
-from .._model.calls import called
-from .._model.probing import RandomState, direction, may_leave_domain, points_around
+from .._model.calls import RandomState, called, direction, may_leave_domain, points_around
 from .._modes import in_callers_modes, is_transformed, untransformed
 from .._timeline import Timeline
 from .._tracing import Unsupported

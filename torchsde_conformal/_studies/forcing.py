@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._binding import Model
-from .._model.probing import RandomState
+from .._model.calls import RandomState
 from .._modes import solver_modes
 from .._noise.generator import probe_values
 from .._tracing import Trace

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from .._binding import Model
 from .._containers import tensors_of
 from .._model.bound import BoundModel
-from .._model.linear import Linear
-from .._model.probing import RandomState
+from .._model.calls import RandomState
+from .._model.equation import Linear
 from .._modes import solver_modes
 from .._noise.generator import probe_values
 from .._warnings import filtered

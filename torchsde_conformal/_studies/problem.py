@@ -14,9 +14,8 @@ from torch import Tensor
 from .._backends.interface import Observer
 from .._binding import Model, bind
 from .._containers import tensors_of
-from .._model.calls import called
-from .._model.probing import RandomState, direction, may_leave_domain
-from .._model.state import check_state
+from .._model.bound import check_state
+from .._model.calls import RandomState, called, direction, may_leave_domain
 from .._modes import UserFunction, solver_modes
 from .._noise.generator import probe_values
 from .._noise.grid import GridBrownian

@@ -11,7 +11,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._model.probing import may_leave_domain
+from .._model.calls import may_leave_domain
 from .._noise.generator import Increments, stream_seeds
 from .._noise.grid import BrownianOnGrid, GridBrownian
 from .._noise.sobol import ModalPath, SobolPoints, count_dimensions, to_normals

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._arguments import rounding_of
 from .._binding import Model, bind
 from .._compat import brownian_domain
-from .._model.state import check_state
+from .._model.bound import check_state
 from .._noise.grid import BrownianOnGrid
 from .._options import Options, parse_options
 from .._run.monitor import check_output_fits

@@ -13,8 +13,8 @@ from .._arguments import finite_number, positive_number
 from .._binding import bind
 from .._compat import outside_dynamo
 from .._model.bound import BoundModel
+from .._model.calls import RandomState
 from .._model.langevin import evaluate_afresh
-from .._model.probing import RandomState
 from .._modes import is_transformed, solver_modes
 from .._options import Options
 from .._run.monitor import check_output_fits

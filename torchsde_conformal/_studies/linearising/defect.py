@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._arguments import positive_number
 from ..._compat import outside_dynamo
 from ..._model.coefficients import converted
-from ..._model.course import Course, durations
+from ..._model.varying import StepCoefficients, durations
 from ..arguments import check_method
 from ..problem import Problem
 from .jacobian import linearise
@@ -36,7 +36,9 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     subject = Problem(sde, y, h := positive_number("dt", dt), name="y")
     y, model, every_path = subject.y0, subject.model, slice(0, len(y))
     layout = model.layout
-    course = Course(model.coefficients, lambda x: np.array([x * h]), durations(np.array([h])))
+    course = StepCoefficients(
+        model.coefficients, lambda x: np.array([x * h]), durations(np.array([h]))
+    )
     friction = (course.bath() if model.coefficients.of_position else course.frozen).friction
     if friction is None or not friction.is_scalar or len(layout.positions) != len(layout.momenta):
         raise ValueError(

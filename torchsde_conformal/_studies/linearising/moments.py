@@ -9,12 +9,11 @@ from torch.nn.functional import pad
 
 from ..._arguments import positive_number
 from ..._compat import outside_dynamo
-from ..._model.bound import BoundModel, Channels
+from ..._model.bound import BoundModel, Channels, Layout
+from ..._model.equation import Linear
 from ..._model.field import Field
-from ..._model.layout import Layout
-from ..._model.linear import Linear
 from ..._modes import solver_modes
-from ..._schemes.gaussian import linear_flow
+from ..._schemes.flows import linear_flow
 from ..._warnings import StabilityWarning, warn
 from ..arguments import check_method, steps_until
 from ..noise import TabulatedBrownian
