@@ -26,6 +26,8 @@ def pair(light, heavy):
         (model(friction=[1.0, 2.0]), 4, "conformal4", 4, "friction differs"),
         (model(extra_force=lambda t, q, p: -p), 2, "conformal4", 2, "move what you can"),
         (well(lambda t, x, v: v**3), 2, "conformal4", 2, "not linear in the velocities"),
+        (well(lambda t, x, v: -(x - 6).relu() * v), 2, "conformal4", 2, "at some distance"),
+        (well(noise=lambda t, x, v: (0, 1 + (x < -6))), 2, "conformal4", 2, "at some distance"),
     ],
 )
 def test_order_and_geometry_with_their_reasons(sde, width, method, order, reason):

@@ -15,7 +15,7 @@ from .probes import Prober, Probes, agree, finite
 from .roles import WIDEST_DENSE
 
 # Multiples of a typical speed. At the fastest, rounding in the force no longer blurs the friction.
-_BRISK, _FAST = 32.0, 2.0**20
+_BRISK, FAST = 32.0, 2.0**20
 # A slope that only approximates the drift is rounded, so that it does not depend on the start.
 _ROUGH = 2.0**-8
 _SAMPLED_ELEMENTS, _MOST_SAMPLED_ELEMENTS = 2**18, 2**24
@@ -62,7 +62,7 @@ class DriftReader(NamedTuple):
         def column(way: Tensor | float) -> Tensor:
             own = finite(self.rates(t, y, 1 + way) - base)
             with torch.no_grad():
-                fast = (self.rates(t, y, 1 + _FAST * way) - base) / _FAST
+                fast = (self.rates(t, y, 1 + FAST * way) - base) / FAST
                 is_linear = agree(fast, own, self.terms + base.abs() + _largest(own))
             return torch.where(is_linear, fast.detach() + (own - own.detach()), own)
 
@@ -80,7 +80,7 @@ class DriftReader(NamedTuple):
             way = direction(self.speed, seed=2)
 
             def read(t: Tensor) -> Tensor:
-                return torch.cat(self.slopes(t, rows, way, 1.0, _FAST), dim=-1)
+                return torch.cat(self.slopes(t, rows, way, 1.0, FAST), dim=-1)
 
             samples, times = sampled(read, t, times, 6 * rows.numel())
             base, own, fast = samples.chunk(3, dim=-1)
@@ -90,7 +90,7 @@ class DriftReader(NamedTuple):
             def in_any_sample(differs: Tensor) -> Tensor:
                 return (differs & ~is_void).transpose(0, 1).flatten(1).any(1)
 
-            varies = in_any_sample(~agree(fast, fast[0], (size + size[0]) / _FAST + slopes))
+            varies = in_any_sample(~agree(fast, fast[0], (size + size[0]) / FAST + slopes))
             own_varies = in_any_sample(~agree(own, own[0], size + size[0] + slopes))
             is_linear = is_linear & ~in_any_sample(~agree(own, fast, size + slopes))
             if (varies & is_linear).any():
@@ -109,8 +109,8 @@ class DriftReader(NamedTuple):
     def _shape_at(self, t: Tensor, probes: Probes) -> tuple[Tensor, Tensor]:
         """Whether each part is linear in the velocities, and whether it then needs a matrix."""
         way = direction(self.speed, seed=2)
-        base, own, brisk, fast = self.slopes(t, probes.y0, 1.0, 1.0, _BRISK, _FAST)
-        _, mixed = self.slopes(t, probes.first, way, _FAST)
+        base, own, brisk, fast = self.slopes(t, probes.y0, 1.0, 1.0, _BRISK, FAST)
+        _, mixed = self.slopes(t, probes.first, way, FAST)
         _, slow_mixed = self.slopes(t, probes.second, way, 1.0)
         size, slopes = self.terms + base.abs(), _largest(own) + _largest(slow_mixed)
         is_proportional = _everywhere(
@@ -118,11 +118,11 @@ class DriftReader(NamedTuple):
             & agree(brisk, fast, size / _BRISK + slopes)
             & agree(slow_mixed, mixed, size + slopes)
         )
-        is_diagonal = _everywhere(agree(mixed, fast * way, size / _FAST + slopes))
+        is_diagonal = _everywhere(agree(mixed, fast * way, size / FAST + slopes))
         is_dense = is_proportional & ~is_diagonal & (self.layout.dimension <= WIDEST_DENSE // 2)
         if is_dense.any():
-            _, both = self.slopes(t, probes.second, 1 + way, _FAST)
-            is_dense &= _everywhere(agree(both, fast + mixed, size / _FAST + slopes))
+            _, both = self.slopes(t, probes.second, 1 + way, FAST)
+            is_dense &= _everywhere(agree(both, fast + mixed, size / FAST + slopes))
         return (is_proportional & is_diagonal) | is_dense, is_dense
 
     def _rough(self, probes: Probes, varies: Tensor, own_varies: Tensor) -> Tensor:
@@ -141,9 +141,9 @@ class DriftReader(NamedTuple):
 
         slow, (_, brisk, fast) = (
             slow_at(probes.y0, 1.0),
-            self.slopes(t, probes.y0, 1.0, _BRISK, _FAST),
+            self.slopes(t, probes.y0, 1.0, _BRISK, FAST),
         )
-        other_fast = self.slopes(t, probes.first, signs / 2, _FAST)[1] * 2 * signs
+        other_fast = self.slopes(t, probes.first, signs / 2, FAST)[1] * 2 * signs
         others = torch.stack([slow_at(probes.first, signs), slow_at(probes.second, 1.0)])
         has_slow = holds(((others - slow).abs() <= _ROUGH / 16 * slow.abs()).all(0))
         has_slow &= ~own_varies[:, None, None]
@@ -158,10 +158,10 @@ class DriftReader(NamedTuple):
     def simplified(self, part: int, value: Tensor, *, shares: bool = True) -> Linear:
         """With one value for all paths, or for all coordinates, where that will do."""
         if value.ndim == 3:
-            size = _largest(value.abs() * self.speed).amax(-1) + self.terms[part] / _FAST
+            size = _largest(value.abs() * self.speed).amax(-1) + self.terms[part] / FAST
             is_shared = agree(value, value[:1], size[..., None] / self.speed).all()
             return Linear.dense(value[:1] if is_shared and shares else value)
-        size = value.abs() + self.terms[part] / (_FAST * self.speed)
+        size = value.abs() + self.terms[part] / (FAST * self.speed)
         real = len(self.layout.momenta) if part else self.layout.dimension
         if shares and agree(value, value[:1], size).all():
             value = value[:1]

@@ -18,16 +18,15 @@ from torch import Tensor
 
 from .._containers import mapped
 from .._model.bound import Layout, as_index, control_cost
-from .._model.calls import direction
 from .._model.coefficients import converted
 from .._model.equation import Linear
 from .._model.field import Field
-from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.dynamics import Dynamics
 from .._recognition.guess import DROPPED, Doubts, PlainModel, guess_for, needs_noise_remainder
 from .._recognition.probes import agree
+from .._recognition.survey import holds_farther_out, noise_commutes
 from .._schemes import remainder
 from .._schemes.flows import gauss_increments
 from .._schemes.remainder import Point
@@ -103,7 +102,8 @@ class PlainStepper(SchemeStepper):
             check_model(guess.model, y0, self.span, scheme)
 
     def order(self) -> tuple[int, str | None]:
-        if not self.is_additive and not self._noise_commutes():
+        start = self.guess, self.time(0, 1 / 2), self.y0[:, : self.dynamics.width]
+        if not self.is_additive and not noise_commutes(*start):
             return 1, "several channels of the noise read columns that other channels move"
         if not self.is_additive:
             return 2, "the noise depends on the state, or acts on a position"
@@ -114,6 +114,8 @@ class PlainStepper(SchemeStepper):
                 "part of the drift is not linear in the velocities. Full order needs positions "
                 "that move with the velocities alone, and a linear friction"
             )
+        if not holds_farther_out(*start):
+            return 2, "the friction or the noise is another at some distance from the start"
         return int(self.scheme.weak_order), None
 
     @property
@@ -268,25 +270,6 @@ class PlainStepper(SchemeStepper):
                 return self.guess.prober.f(t, y + self.guess.structure.scale / 1024)
 
         return drift
-
-    @torch.no_grad()
-    def _noise_commutes(self) -> bool:
-        """Whether no channel reads a column that another channel moves."""
-        prober, scale, t = self.guess.prober, self.guess.structure.scale, self.time(0, 1 / 2)
-        y = self.y0[:, : self.dynamics.width] + scale / 64 * direction(scale, seed=0)
-        moved, columns = y + scale / 64, torch.arange(y.shape[1], device=y.device)
-        with prober.isolated(y.device):
-            kick = prober.kick(t, y)
-            halves = [columns >= 0]
-            if self.dynamics.is_diagonal:
-                halves = [
-                    columns >> k & 1 == x for k in range(y.shape[1].bit_length()) for x in (0, 1)
-                ]
-            for half in halves if self.dynamics.channels > 1 else ():
-                changed = prober.kick(t, torch.where(half & (kick != 0), moved, y)) != kick
-                if (changed & ~half if self.dynamics.is_diagonal else changed).any():
-                    return False
-        return True
 
     def _noise_remainder(self, t: Tensor, y: Point, sigma: Linear, W: Tensor) -> tuple[Any, Any]:
         """`G W`, and whether it is more than rounding in each path."""
