@@ -21,6 +21,7 @@ from .._model.bound import Layout, as_index, control_cost
 from .._model.coefficients import converted
 from .._model.equation import Linear
 from .._model.field import Field
+from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.dynamics import Dynamics
