@@ -1,4 +1,4 @@
-"""What a run would do, and why it is no better."""
+"""Reporting a run's order and back end, and what limits them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -64,6 +64,15 @@ def explain(
         method: One of ours.
         t0: The time of the start.
         compile: As in `options`. The kernel is built, so that a later run finds it ready.
+
+    Returns:
+        An `Explanation`, which prints as a short report.
+
+    Examples:
+        >>> sde = tc.LangevinSDE(lambda q: q.cos().sum(-1), friction=1.0, kT=0.5)
+        >>> report = tc.explain(sde, torch.zeros(8, 2), method="baoab")
+        >>> report.weak_order, report.is_conformal, report.backend
+        (2, True, 'eager')
     """
     if method not in SCHEMES:
         raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")

@@ -22,11 +22,11 @@ _SAMPLED_ELEMENTS, _MOST_SAMPLED_ELEMENTS = 2**18, 2**24
 
 
 class Form(NamedTuple):
-    """Of one coefficient. It is `rough` if the model has no such linear term."""
+    """Of one coefficient."""
 
     is_dense: bool = False
     varies: bool = False  # in time
-    rough: Tensor | None = None
+    is_exact: bool = True  # whether the model is linear in this way
 
 
 class DriftReader(NamedTuple):
@@ -71,8 +71,10 @@ class DriftReader(NamedTuple):
         units = torch.eye(self.layout.dimension, dtype=y.dtype, device=y.device)
         return torch.stack([column(unit) for unit in units], dim=-1) / self.speed
 
-    def forms(self, probes: Probes, times: np.ndarray, rows: Tensor) -> tuple[list[Form], Tensor]:
-        """Also gives the time, among `times`, at which the slopes of `rows` differ most."""
+    def forms(
+        self, probes: Probes, times: np.ndarray, rows: Tensor
+    ) -> tuple[list[Form], Tensor, Tensor]:
+        """With the time at which the slopes differ most, and slopes for forms that are inexact."""
         is_linear, is_dense = self._shape_at(probes.start, probes)
         varies = own_varies = torch.zeros_like(is_linear)
         t = probes.start
@@ -99,12 +101,9 @@ class DriftReader(NamedTuple):
                 )
                 is_linear_then, is_dense_then = self._shape_at(t, probes)
                 is_linear, is_dense = is_linear & is_linear_then, is_dense | is_dense_then
-        flags = torch.stack([is_linear, is_dense, varies], dim=1).tolist()
-        rough = None if all(x[0] for x in flags) else self._rough(probes, varies, own_varies)
-        return [
-            Form(*rest) if linear or rough is None else Form(rough=rough[k])
-            for k, (linear, *rest) in enumerate(flags)
-        ], t
+        flags = torch.stack([is_dense & is_linear, varies & is_linear, is_linear], dim=1).tolist()
+        rough = 0 * self.terms if is_linear.all() else self._rough(probes, varies, own_varies)
+        return [Form(*x) for x in flags], t, rough
 
     def _shape_at(self, t: Tensor, probes: Probes) -> tuple[Tensor, Tensor]:
         """Whether each part is linear in the velocities, and whether it then needs a matrix."""
@@ -155,15 +154,15 @@ class DriftReader(NamedTuple):
         fraction, exponent = torch.frexp(finite(slope))
         return torch.ldexp((fraction / _ROUGH).round() * _ROUGH, exponent)
 
-    def simplified(self, part: int, value: Tensor, *, shares: bool = True) -> Linear:
+    def simplified(self, part: int, value: Tensor) -> Linear:
         """With one value for all paths, or for all coordinates, where that will do."""
         if value.ndim == 3:
             size = _largest(value.abs() * self.speed).amax(-1) + self.terms[part] / FAST
             is_shared = agree(value, value[:1], size[..., None] / self.speed).all()
-            return Linear.dense(value[:1] if is_shared and shares else value)
+            return Linear.dense(value[:1] if is_shared else value)
         size = value.abs() + self.terms[part] / (FAST * self.speed)
         real = len(self.layout.momenta) if part else self.layout.dimension
-        if shares and agree(value, value[:1], size).all():
+        if agree(value, value[:1], size).all():
             value = value[:1]
         is_scalar = agree(value, value[:, :1], size + size[:, :1])[:, :real].all()
         return Linear(value[:, :1] if is_scalar else value)

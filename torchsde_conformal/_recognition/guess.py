@@ -5,68 +5,24 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd import partial_gradients
-from .._containers import LRUCache, mapped, tensors_of
-from .._model.bound import BoundModel, Channels, Columns, Layout, Shard
+from .._containers import LRUCache
+from .._model.bound import BoundModel, Channels, Layout, Shard
 from .._model.calls import RandomState, direction
 from .._model.coefficients import EXACT, converted
 from .._model.equation import Linear
 from .._model.field import Field
-from .._model.varying import Coefficients, Schedule, fingerprint_of
+from .._model.varying import Coefficients, Schedule
 from .._modes import is_transformed, retain_saved_tensors, solver_modes, untransformed
 from .._timeline import Timeline
 from .._tracing import Trace
-from .coefficients import DriftReader, Form, NoiseReader, sampled
+from .coefficients import DriftReader, NoiseReader
 from .dynamics import Dynamics
-from .probes import Prober, Probes, agree
-from .roles import Roles
-
-_SAMPLED_TIMES = 256
-_GOLDEN = (5**0.5 - 1) / 2
-
-# How far a run has shown a coefficient to be wrong: not at all, as a constant, or as a schedule.
-TRUSTED, VARIES, DROPPED = range(3)
-
-
-class Doubts(NamedTuple):
-    friction: int = TRUSTED
-    noise: int = TRUSTED
-
-
-class Dependence(NamedTuple):
-    """What one traced call shows. Where it cannot tell, a function depends on everything."""
-
-    drift_on_time: bool
-    noise_on_time: bool
-    noise_on_state: bool
-    is_autonomous: bool  # whether it is certain that neither reads the time at any state
-    may_jump: bool  # in time
-    trains_noise: bool
-
-
-class Structure(NamedTuple):
-    """What the probes found. It holds nothing of the user's model."""
-
-    layout: Layout
-    has_positions: bool
-    is_coupled: bool
-    scale: Tensor
-    terms: Tensor
-    forms: dict[str, Form]
-    constants: Coefficients  # the values at the start
-    noise_channels: Columns
-    takes_one_row: bool  # so that a schedule or a gradient is the same for all paths
-    is_linear: bool  # whether `N` seems to be a force of the time and the positions alone
-    is_additive: bool  # whether `G` seems to vanish. If not, `σ` is zero
-    noise_follows_drift: bool  # whether `g` reads something that `f` has left behind
-
-    @property
-    def has_scalar_friction(self) -> bool:
-        return self.constants.at(0.0).friction.is_scalar
+from .probes import Prober, agree
+from .structure import NO_DOUBTS, Dependence, Doubts, Structure, find_structure
 
 
 class Guess(NamedTuple):
@@ -144,7 +100,7 @@ def guess_for(
     plain: PlainModel,
     y0: Tensor,
     timeline: Timeline,
-    doubts: Doubts = Doubts(),  # noqa: B008
+    doubts: Doubts = NO_DOUBTS,
     *,
     scalar_friction: bool = False,
 ) -> Guess:
@@ -172,7 +128,7 @@ def guess_for(
             if slot and _still_fits(slot[0], prober, t, y, rate, kick):
                 structure = slot[0]
             else:
-                structure = _probed(prober, t, y, timeline, dependence, doubts)
+                structure = find_structure(prober, t, y, timeline, dependence, doubts)
                 slot[:] = [structure] * _can_be_checked(structure)
 
     trains_drift = is_wrapped or _trains_linear_part(structure, prober, t, y, trained)
@@ -187,116 +143,6 @@ def _first_time(plain: PlainModel, timeline: Timeline) -> Tensor:
     """Just inside the first step, since the model may jump or have a pole at its start."""
     start = timeline.knots[0]
     return plain.time_like.new_tensor(start + (float(timeline.time_at(1)) - start) / 16)
-
-
-def _probed(
-    prober: Prober, t: Tensor, y: Tensor, timeline: Timeline, reads: Dependence, doubts: Doubts
-) -> Structure:
-    knots, times, later = np.array(timeline.knots), np.zeros(0), t
-    duration = knots[-1] - knots[0]
-    if reads.drift_on_time or reads.noise_on_time:
-        # Spread so that no period hides, and with one inside each interval between outputs.
-        shares = np.arange(1, 1 + min(max(timeline.total, 4), _SAMPLED_TIMES)) * _GOLDEN % 1
-        times = np.append(knots[0] + duration * shares, (knots[:-1] + knots[1:]) / 2)
-        later = t.new_tensor(times[0])
-    probes = Probes.near(prober, (t, later), y, timeline.longest_step, duration)
-    roles = Roles(prober, probes)
-    layout, has_positions = roles.layout()
-    is_coupled = has_positions or roles.are_coupled([t, *t.new_tensor(times[:32])])
-
-    takes_one_row = len(y) == 1 or all(
-        agree(function(t, y[:1]), function(t, y)[:1], probes.terms + 1).all()
-        for function in (prober.f, prober.kick)
-    )
-    rows = y[:1] if takes_one_row else y
-    drift = DriftReader.of(prober, layout, probes.scale, probes.terms)
-    (rate_form, friction_form), odd = drift.forms(
-        probes, times[: len(times) * reads.drift_on_time], rows
-    )
-    if doubts.friction == VARIES and friction_form.rough is None:
-        friction_form = friction_form._replace(varies=True)
-    elif doubts.friction:
-        friction_form = Form(rough=y.new_zeros(1, 1))
-    if friction_form.rough is not None:
-        friction_form = Form(rough=friction_form.rough.clamp(max=0))
-
-    given: dict[str, Any] = {}
-    readings: dict[bool, Tensor] = {}
-    for part, (name, form) in enumerate(
-        {"position_rate": rate_form, "friction": friction_form}.items()
-    ):
-        value = form.rough
-        if value is None:
-            if form.is_dense not in readings:
-                readings[form.is_dense] = drift.read(odd, y, form.is_dense)
-            value = readings[form.is_dense][part]
-        given[name] = drift.simplified(part, (-1) ** part * value)
-
-    noise, noise_form, follows = _noise(
-        prober, probes, layout, times[: len(times) * reads.noise_on_time], rows, doubts
-    )
-    sigma = noise.read(probes.later, y)
-    given["sigma"] = noise.simplified(sigma if noise_form.rough is None else 0 * sigma)
-    forms = {"position_rate": rate_form, "friction": friction_form, "sigma": noise_form}
-    for name, form in forms.items():
-        forms[name] = form._replace(varies=form.varies and form.rough is None)
-
-    given = {name: converted(mapped(Tensor.clone, x), EXACT) for name, x in given.items()}
-    numbers = fingerprint_of(tensors_of(tuple(given.values())))
-    constants = Coefficients(
-        given,
-        layout.dimension,
-        numbers and (layout.dimension, *(x.matrix is None for x in given.values()), numbers),
-    )
-    is_linear = rate_form.rough is None and friction_form.rough is None
-    if is_linear:  # a position may still leak, or have an offset
-        M, moving = converted(given["position_rate"], y), probes.second
-        size = layout.q_of(probes.terms) + mapped(torch.abs, M)(layout.p_of(moving).abs())
-        is_linear = bool(
-            agree(layout.q_of(prober.f(odd, moving)), M(layout.p_of(moving)), size).all()
-        )
-    return Structure(
-        layout,
-        has_positions,
-        is_coupled,
-        probes.scale,
-        probes.terms,
-        forms,
-        constants,
-        noise.channels,
-        takes_one_row,
-        is_linear,
-        noise_form.rough is None,
-        follows,
-    )
-
-
-def _noise(
-    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, doubts: Doubts
-) -> tuple[NoiseReader, Form, bool]:
-    """Also tells whether `g` depends on the state at which `f` was last called."""
-    t, varies = probes.later, doubts.noise == VARIES
-    checked = list(dict.fromkeys((probes.start, t)))
-    if len(times):
-        kicks, times = sampled(lambda t: prober.kick(t, rows), probes.start, times, rows.numel())
-        varies |= not (agree(kicks, kicks[0]) | kicks.isnan()).all()
-        changes = (kicks - kicks[0]).nan_to_num(0, 0, 0).abs().flatten(1).amax(1)
-        checked.append(t.new_tensor(times[int(changes.argmax())]))
-
-    prober.f(t, probes.first)
-    before = prober.kick(t, probes.first)
-    prober.f(t, probes.second)
-    follows_drift = not agree(prober.kick(t, probes.first), before).all()
-
-    is_additive = doubts.noise != DROPPED and not follows_drift
-    for time in checked if is_additive else ():
-        here, *there = (prober.kick(time, y) for y in (probes.y0, probes.first, probes.second))
-        size = here.abs() if prober.dynamics.is_diagonal else here.abs().amax(-1, keepdim=True)
-        q, _, z = layout.split(here)
-        is_additive &= bool(agree(torch.stack(there), here, size).all())
-        is_additive &= not (q.any() or (z is not None and z.any()))
-    reader = NoiseReader.of(prober, layout, checked, probes.y0)
-    return reader, Form(reader.is_dense, varies, None if is_additive else rows), follows_drift
 
 
 def _can_be_checked(structure: Structure) -> bool:
@@ -314,16 +160,10 @@ def _still_fits(
     push = 32 * (p.abs() + layout.p_of(structure.scale)) * direction(p[:1], seed=2)
     moved = prober.f(t, layout.join(q, p + push))
     expected = layout.join(M(p + push), layout.p_of(rate) - friction(push))
-    noise = dynamics.sample_noise[:, _padded(structure.noise_channels, structure)]
+    noise = dynamics.sample_noise[:, structure.padded_channels]
     found = torch.cat([moved, kick], dim=1)
     expected = torch.cat([expected, layout.join(torch.zeros_like(q), sigma(noise).expand_as(q))], 1)
     return bool(agree(found, expected, expected.abs().amax(0)).all())
-
-
-def _padded(channels: Columns, structure: Structure) -> list[int]:
-    """The padding of the momenta has no noise, so any channel will do for it."""
-    missing = 0 if structure.forms["sigma"].is_dense else structure.layout.dimension - len(channels)
-    return [*channels, *[channels[0]] * missing] if missing else list(channels)
 
 
 def _trains_linear_part(
@@ -354,7 +194,7 @@ def _coefficients(
         return structure.constants
     drift = DriftReader.of(prober, layout, structure.scale, structure.terms)
     noise = NoiseReader(prober, layout, structure.noise_channels, forms["sigma"].is_dense)
-    rows, given = y[:1] if structure.takes_one_row else y, dict(structure.constants.given)
+    rows, given = y[:1] if structure.shares_coefficients else y, dict(structure.constants.given)
 
     def reader(name: str) -> Callable[[Tensor], Linear]:
         def read(t: Tensor) -> Linear:
@@ -373,7 +213,7 @@ def _coefficients(
             if form.varies:
                 size = rows.numel() * layout.dimension**form.is_dense
                 given[name] = Schedule(reader(name), t.new_empty(0), layout.dimension, None, size)
-            elif form.rough is None and (trains_noise if name == "sigma" else trains_drift):
+            elif form.is_exact and (trains_noise if name == "sigma" else trains_drift):
                 given[name] = reader(name)(t)
     is_same = all(given[name] is x for name, x in structure.constants.given.items())
     return structure.constants if is_same else Coefficients(given, layout.dimension)
@@ -413,7 +253,7 @@ def _model(
     y: Tensor,
 ) -> BoundModel:
     dynamics, layout = plain.dynamics, structure.layout
-    own = _padded(structure.noise_channels, structure)
+    own = structure.padded_channels
     used, streams = own, list(range(len(structure.noise_channels)))
     streams += streams[:1] * (len(own) - len(streams))
     if needs_noise_remainder(structure, dependence):

@@ -25,8 +25,9 @@ from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.dynamics import Dynamics
-from .._recognition.guess import DROPPED, Doubts, PlainModel, guess_for, needs_noise_remainder
+from .._recognition.guess import PlainModel, guess_for, needs_noise_remainder
 from .._recognition.probes import agree
+from .._recognition.structure import DROPPED, NO_DOUBTS, Doubts
 from .._recognition.survey import holds_farther_out, noise_commutes
 from .._schemes import remainder
 from .._schemes.flows import gauss_increments
@@ -74,7 +75,7 @@ class PlainStepper(SchemeStepper):
         timeline: Timeline,
         options: Options,
         has_area: bool = True,
-        doubts: Doubts = Doubts(),  # noqa: B008
+        doubts: Doubts = NO_DOUBTS,
     ) -> None:
         """`has_area` tells whether the Brownian motion has a Lévy area."""
         guess = guess_for(plain, y0, timeline, doubts, scalar_friction=scheme.needs_scalar_friction)
