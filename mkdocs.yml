@@ -16,6 +16,7 @@ nav:
       - expectation.md
       - averages.md
       - checkpoints.md
+      - passage.md
       - comparing.md
       - distributed.md
       - exact.md

@@ -74,7 +74,7 @@ def test_a_mass_matrix_shaped_coordinates_and_integrals():
     (mass,) = learnable([[2.0, 0.5], [0.5, 1.0]])
     sde = tc.LangevinSDE(
         lambda q: q.square().sum((1, 2)) / 2,
-        friction=lambda t: 1 + t,
+        friction=tc.OfPosition(lambda q: 1 + q**2),
         kT=0.5,
         mass=mass,
         shape=(1, 2),
@@ -107,7 +107,7 @@ def test_paths_that_differ_are_normalised_apart(difference):
     )
     sde = tc.LangevinSDE(
         lambda q: k * (q[:, 0] ** 2 / (2 * softness * q[:, 1]) + own),
-        friction=1.0,
+        friction=lambda t: 1 + t,
         kT=tc.PerSample(kT),
         mass=[1.0, torch.inf],
     )
@@ -152,6 +152,8 @@ class Overriding(tc.LangevinSDE):
         ({"extra_force": lambda t, q, p: -p}, "`extra_force`"),
         ({"kT": lambda t: 1 + t}, "`kT` varies"),
         ({"mass": lambda t: 1 + t}, "`mass` varies"),
+        ({"kT": tc.OfPosition(lambda q: 1 + q[:, 0] ** 2)}, "`kT` varies"),
+        ({"kT": None, "sigma": tc.OfPosition(lambda q: 1 + q**2)}, "`sigma` varies"),
         ({"kT": 0.0}, "temperature 0"),
         ({"kT": [1.0, 2.0]}, "different temperatures"),
         ({"kT": nn.Parameter(torch.ones(2))}, "learnable per coordinate"),

@@ -15,6 +15,7 @@ from ._studies.expectation import Expectation, expectation
 from ._studies.linearising.defect import conformal_defect
 from ._studies.linearising.moments import Moments, linear_moments
 from ._studies.observables import Histogram
+from ._studies.passage import FirstPassage, first_passage
 from ._torchsde.hooks import register as _register
 from ._warnings import StabilityWarning
 
@@ -23,6 +24,7 @@ __all__ = [
     "ErgodicAverage",
     "Expectation",
     "Explanation",
+    "FirstPassage",
     "GridBrownian",
     "Histogram",
     "LangevinSDE",
@@ -38,6 +40,7 @@ __all__ = [
     "ergodic_average",
     "expectation",
     "explain",
+    "first_passage",
     "linear_moments",
 ]
 

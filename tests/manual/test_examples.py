@@ -48,6 +48,16 @@ def test_fit_equilibrium(run, tmp_path):
     assert (tmp_path / "results/equilibrium_fit.png").exists()
 
 
+def test_kramers_turnover(run, tmp_path):
+    rows = [[float(x) for x in row.split()] for row in run("--quick").splitlines()[1:-1]]
+    assert len(rows) == 3
+    for _, rate, stderr, formula in rows:
+        # The formula is for an infinite barrier, and 6 kT is only so high.
+        assert rate == pytest.approx(formula, abs=3 * stderr + formula / 6)
+    assert rows[0][1] < rows[1][1] > rows[2][1]
+    assert (tmp_path / "results/kramers_turnover.png").exists()
+
+
 def test_demo(run, tmp_path):
     output = run()
     orders = {k: float(x) for k, x in re.findall(r"^(\w+) .* ([\d.]+) ± 0.0", output, re.MULTILINE)}

@@ -61,6 +61,9 @@ def sharded_studies(paths, **options):
     errors = *comparison.error["srk"].values(), *comparison.stderr["srk"].values()
     mean = tc.expectation(paper_well(), y0, t1=0.3, observables=OBSERVABLES, atol=0.01, **options)
     means = torch.tensor([*mean.mean.values(), *mean.error.values()])
+    levels = torch.linspace(0.5, 1.5, paths)
+    escape = tc.first_passage(sde, y0, until=lambda y: y[:, 0] > levels, t1=9.0, dt=0.1, **options)
+    means = torch.cat([means, escape.times, escape.states.flatten(), torch.tensor([escape.rate])])
     return torch.cat([numbers(average), *errors, comparison.strong_error["srk"], means])
 
 
@@ -100,6 +103,15 @@ def _worker(folder):
     results["failed"] = outcome(on_second_rank(fail))
     interrupted = on_second_rank(lambda: signal.raise_signal(signal.SIGINT))
     results["interrupted"] = outcome(interrupted, checkpoint=folder / "run.npz")
+    stopped = tc.first_passage(
+        on_second_rank(lambda: signal.raise_signal(signal.SIGINT)),
+        torch.zeros(3, 2),
+        until=lambda y: y[:, 0] > 99,
+        t1=1e5,
+        dt=0.1,
+        distributed=True,
+    )
+    results["passage"] = str(stopped)
     results["handler is restored"] = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     results["resumed"] = numbers(long_run(checkpoint=folder / "run.npz", distributed=True))
     torch.save(results, folder / f"rank{rank}.pt")

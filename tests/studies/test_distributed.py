@@ -59,6 +59,7 @@ def test_a_mistake_or_failure_reaches_every_worker(ranks):
 def test_ctrl_c_on_one_worker_stops_all_and_resumes_bit_for_bit(ranks):
     for results in ranks:
         assert results["interrupted"] == "KeyboardInterrupt()"
+        assert "The run was interrupted" in results["passage"]
         assert results["handler is restored"]
         assert torch.equal(results["resumed"], results["whole"])
 

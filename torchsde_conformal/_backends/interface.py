@@ -23,6 +23,7 @@ class Block(NamedTuple):
     inputs: Inputs  # each tensor's first axis has length `count`, or 1 if the steps share it
     noise: Cells | Increments
     keep: np.ndarray  # the steps, counted from 1, after which the output is wanted
+    paths: Tensor | None = None  # if given, a step leaves the others as they are, so may skip them
 
     def part(self, start: int, stop: int, intervals: int) -> "Block":
         """The steps in that range, for noise that has so many `intervals` in a step."""
@@ -34,7 +35,7 @@ class Block(NamedTuple):
         if isinstance(self.noise, Cells):
             noise = noise._replace(seeds=self.noise.seeds, first=noise.first + start * intervals)
         keep = self.keep[(start < self.keep) & (self.keep <= stop)] - start
-        return Block(stop - start, cut(self.inputs, 1), noise, keep)
+        return Block(stop - start, cut(self.inputs, 1), noise, keep, self.paths)
 
 
 class Observer(Protocol):

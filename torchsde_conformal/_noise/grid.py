@@ -1,6 +1,7 @@
 """Brownian motions on a grid, for any fixed-step solver."""
 
 import abc
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -170,6 +171,11 @@ class GridBrownian(BrownianOnGrid):
 
     def _cells(self, first: int, count: int, dtype: torch.dtype) -> Cells:
         return Cells.of(self._seeds, first, self._dt, dtype)
+
+    def _of_paths(self, rows: Tensor) -> "GridBrownian":
+        other = copy.copy(self)
+        other._seeds = self._seeds[rows]
+        return other
 
 
 def grid_of(bm: torchsde.BaseBrownian) -> Grid | None:

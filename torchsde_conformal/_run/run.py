@@ -91,6 +91,14 @@ class Run:
         """The outputs of `solve`, unmonitored. Call it inside `solver_modes`."""
         return self._advance(self._init(y, first), first, stops, y)[1]
 
+    def advance(self, state: State, first: int, last: int, paths: Tensor | None = None) -> State:
+        """From the stepper's state after `first` steps to that after `last`, unmonitored.
+
+        `paths` promises that the steps change no other rows, which a kernel then skips.
+        """
+        with solver_modes(self._y0.device):
+            return self._advance(state, first, [last], paths=paths)[0]
+
     def rehearse(self, y0: Tensor) -> None:
         """Take the first step eagerly, for a tracer of the user's functions."""
         block = Block(1, self.stepper.inputs(0, 1)[1], self.first_noise(), _FIRST)
@@ -118,11 +126,8 @@ class Run:
             return self.stepper.init(y, first, extra)
 
     def _solve(self, y: Tensor, first: int, stops: Sequence[int], extra: Extra) -> Solution:
-        def carry(state: State, first: int, last: int) -> State:
-            return self._advance(state, first, [last])[0]
-
         state, steps = self._init(y, first, extra), range(first, stops[-1])
-        monitor = Monitor(self.stepper, steps, state, carry if self.options.check else None)
+        monitor = Monitor(self.stepper, steps, state, self.advance if self.options.check else None)
         advice = f"It has {len(steps):.3g} steps: check that `dt` and the times share one unit."
         if not self.options.compile:
             advice += " The `compile` option may be much faster."
@@ -144,6 +149,7 @@ class Run:
         stops: Sequence[int],
         y: Tensor | None = None,
         watch: Callable[[int, State], None] | None = None,
+        paths: Tensor | None = None,
     ) -> tuple[State, Any]:
         """Without `y`, from which `state` was made, no outputs are kept."""
         outputs, done = _Outputs(len(stops)), first
@@ -156,10 +162,14 @@ class Run:
             choice = self._choice_for(state, window, inputs)
             if self.options.compile and not choice.is_compiled:
                 warn_of_eager(self.stepper.name, self.stepper.source, choice.passed_over.values())
+            length = choice.backend.length
+            if paths is not None and choice.backend.name == "native":
+                length *= len(self._y0) // len(paths)
             while left := window.first + count - done:
-                span = self._next_span(done, min(left, choice.backend.length), stops)
+                span = self._next_span(done, min(left, length), stops)
                 keep = _NOTHING if y is None else _within(stops, span)
-                block = Block(span.count, _part(inputs, window, span), self._noise.of(span), keep)
+                noise = self._noise.of(span)
+                block = Block(span.count, _part(inputs, window, span), noise, keep, paths)
                 with retain_saved_tensors(saved=torch.is_grad_enabled()):
                     state, kept = choice.backend.advance(state, block)
                 if len(keep):
