@@ -136,6 +136,7 @@ batch_axis = private_name("torch._C._functorch:maybe_get_bdim")
 # The dispatcher
 
 dispatch_mode_count = private_name("torch._C:_len_torch_dispatch_stack")
+dispatch_modes = private_name("torch.utils._python_dispatch:_get_current_dispatch_mode_stack")
 without_dispatch_modes = private_name("torch.utils._python_dispatch:_disable_current_modes")
 without_function_modes = private_name("torch._C:DisableTorchFunction")
 schema_of = _attribute("torch:ops.aten.add.Tensor", "_schema")

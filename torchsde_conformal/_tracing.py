@@ -313,7 +313,7 @@ class Trace(_compat.DispatchMode):
         result = func(*args, **kwargs)
         used = args[:1] if name in _OF_FIRST_ARGUMENT else args[name == "new_tensor" :]
         results = [result] if isinstance(result, Tensor) else tensors_in([result])
-        is_export = not results and name != "__setitem__"
+        is_export = not results and name not in ("__setitem__", "_assert_async")
         for x in tensors_in((used, [*kwargs.values()]) if kwargs else used):
             entry = self._seen.get(id(x))
             if is_export or not (entry and entry[1].storage in self._dispatched):

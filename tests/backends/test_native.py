@@ -3,8 +3,11 @@
 import mmap
 import multiprocessing
 import signal
+import subprocess
 import sys
+import textwrap
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from torch import nn
 
 import torchsde_conformal as tc
 from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
-from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve
+from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve, swirl
 from torchsde_conformal._backends import choice, native
 from torchsde_conformal._backends.native import instructions, machine, noise
 from torchsde_conformal._containers import LRUCache
@@ -33,7 +36,7 @@ def builds(monkeypatch):
     steps, build = [], native.build
     monkeypatch.setattr(choice, "_kernels", LRUCache(2))
     monkeypatch.setattr(choice, "_plans", LRUCache(2))
-    monkeypatch.setattr(native, "build", lambda step: steps.append(1) or build(step))
+    monkeypatch.setattr(native, "build", lambda *args: steps.append(1) or build(*args))
     return steps
 
 
@@ -93,6 +96,73 @@ def test_a_dense_solve_in_nine_dimensions():
     assert_gradients_agree(model(coupled), "conformal2", y0, [y0], ts=[0, 0.3])
 
 
+@pytest.mark.parametrize(
+    ("method", "paths", "settings"),
+    [
+        ("conformal2", 1, {"potential": coupled}),
+        ("conformal2", 5, {"force": swirl, "inverse_mass": torch.arange(30.0) % 3}),
+        ("conformal3", 5, {"potential": coupled}),
+    ],
+)
+def test_conjugate_gradients_run_in_the_kernel(method, paths, settings):
+    y0 = torch.randn(paths, 60, requires_grad=True)
+    assert_gradients_agree(model(**settings), method, y0 / 2, [y0], ts=[0, 0.2])
+
+
+def test_the_kernel_falls_back_on_the_normal_equations_and_reports_faults():
+    rotation, options = torch.randn(8, 8), COMPILE | {"linear_solver": "cg"}
+    sde, y0 = model(force=lambda q: 60 * q @ (rotation - rotation.T)), torch.randn(3, 16)
+    expected = solve(sde, "conformal2", y0, [0, 0.1], options={"linear_solver": "dense"})
+    found = solve(sde, "conformal2", y0, [0, 0.1], options=options)
+    torch.testing.assert_close(found, expected, rtol=1e-11, atol=0)
+    with pytest.warns(tc.StabilityWarning, match="positive definite for 3 of 3 paths"):
+        solve(model(lambda q: -300 * harmonic(q)), "conformal2", y0, [0, 0.2], options=options)
+
+
+@pytest.mark.parametrize(("start", "count"), [("random", 1), ("pattern", 2)])
+def test_new_bonds_build_no_kernel_unless_the_first_followed_a_pattern(start, count, builds):
+    bonds = torch.randint(10, (2, 45)) if start == "random" else torch.triu_indices(10, 10, 1)
+    sde = model(lambda q: (q[:, bonds[0]] - q[:, bonds[1]]).cos().sum(-1))
+    for _ in range(3):
+        assert_agrees(sde, "baoab", torch.randn(3, 20))
+        bonds.copy_(torch.randint(10, (2, 45)))
+    assert len(builds) == count
+
+
+def test_a_function_that_the_system_lacks_is_a_reason_and_no_crash(builds, monkeypatch):
+    monkeypatch.setattr(instructions, "_c_library", object)
+    with pytest.warns(UserWarning, match="no function `asinh`"):
+        solve(model(force=lambda q: -q.asinh()), "baoab", options=COMPILE)
+
+
+def test_a_new_process_needs_no_dynamo_nor_its_main_thread_nor_the_default_device():
+    program = """
+        import sys, threading, torch, torchsde, torchsde_conformal as tc
+        from torch import nn
+
+        def run(potential, method, steps):
+            sde = tc.LangevinSDE(potential, friction=1.0, kT=0.5)
+            y0, options = torch.zeros(256, 4, device="cpu"), {"compile": True}
+            return torchsde.sdeint(sde, y0, [0, steps / 64], None, method, 1 / 64, options=options)
+
+        def later():
+            threading.main_thread().join()
+            torch.set_default_device("meta")
+            print(bool(run(well, "conformal4", 5000).isfinite().all()))
+
+        well = lambda q: ((1 - q**2) ** 2).sum(-1)
+        run(well, "conformal4", 4)
+        layers = nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 8), nn.SiLU(), nn.Linear(8, 1)
+        run(nn.Sequential(*layers), "conformal4", 4).sum().backward()
+        print("torch._dynamo" in sys.modules)
+        torch.set_num_threads(2)
+        threading.Thread(target=later).start()
+    """
+    command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(program)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(tc.__file__).parents[1])
+    assert done.stdout.split() == ["False", "True"], done.stderr
+
+
 @pytest.mark.parametrize("area", [False, True])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_noise_is_the_eager_stream(dtype, area):
@@ -119,8 +189,11 @@ def test_one_kernel_serves_new_steps_seeds_and_values_and_the_cache_is_bounded(b
     ("potential", "reason"),
     [
         (lambda q: harmonic(q - q.mean(0)), "couples the paths"),
-        (lambda q: harmonic(q.sort().values[:, :1]), "no operation `sort`"),
-        (lambda q: harmonic((q[:, :1] * torch.linspace(0, 1, 10**5)).sin()) / 1e5, "too large"),
+        (
+            lambda q: harmonic(q.diag_embed().matrix_exp()[:, 0]),
+            "no operation `linalg_matrix_exp`.*test_native.py",
+        ),
+        (lambda q: harmonic(q @ torch.ones(2, 600) @ torch.eye(600)) / 1e5, "too large"),
     ],
 )
 def test_what_does_not_fit_says_why(potential, reason):
@@ -226,7 +299,7 @@ def test_the_code_builds_for_processors_that_cannot_run_here(
     listings = []
 
     def assembled(text, symbols, target):
-        module, processor = machine.optimised(text, target)
+        module, processor = machine.parsed(text, target)
         listings.append(processor.emit_assembly(module))
         raise NotImplementedError
 

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_conformal as tc
 from tests.models import coupled, double_well, model, positive_definite, solve, swirl
-from torchsde_conformal._schemes import conjugate_gradients
+from torchsde_conformal._schemes import iterative
 
 IMPLICIT = ["conformal2", "conformal3"]
 
@@ -75,8 +75,8 @@ def test_an_indefinite_system_is_reported(d, settings, options):
 
 
 def test_conjugate_gradients_report_failure(monkeypatch):
-    monkeypatch.setattr(conjugate_gradients, "_ITERATIONS", 2)
-    monkeypatch.setattr(conjugate_gradients, "_NORMAL_ITERATIONS", 2)
+    monkeypatch.setattr(iterative, "_ITERATIONS", 2)
+    monkeypatch.setattr(iterative, "_NORMAL_ITERATIONS", 2)
     with pytest.warns(tc.StabilityWarning, match="did not converge for 2 of 2 paths"):
         ys = solve(model(coupled), "conformal2", torch.randn(2, 20), **solver("cg"))
     assert ys[-1].isnan().all()

@@ -92,7 +92,7 @@ def _kernel_for(name: str, step: TracedStep) -> Kernel:
     slot = _kernels.get((name, compiler.settings(), step.key), list)
     if not (slot and (isinstance(slot[0], str) or slot[0].fits(step.constants(slot[0])))):
         try:
-            slot[:] = [compiler.build(step)]
+            slot[:] = [compiler.build(step, *slot)]
         except Unsupported as reason:
             slot[:] = [str(reason)]
     if isinstance(slot[0], str):

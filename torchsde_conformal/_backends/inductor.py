@@ -21,6 +21,7 @@ Function = Callable[..., Sequence[Tensor]]
 
 _LONGEST_BLOCK = 32
 _BLOCK_ELEMENTS = 2**18
+_LONGEST_UNROLLED = 8
 # The compiler patches torch globally while it works.
 _lock = threading.RLock()
 _OPTIONS = {
@@ -49,15 +50,13 @@ class InductorKernel:
         self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 
         graph = _Graph(step, [*inputs, *self.views])
-        for call in trace.calls[: signature.forward_calls]:
-            graph.add(call, is_guarded=True)
+        graph.extend(trace.calls[: signature.forward_calls], is_guarded=True)
         self.has_checks = bool(graph.checks)
         self.step_forward = graph.compiled(signature.new_state)
         if backward is not None:
             cotangents = [x for x in (*backward.state_cotangents, backward.output_cotangent) if x]
             graph = _Graph(step, [*inputs, *self.views, *cotangents])
-            for call in trace.calls:
-                graph.add(call, is_guarded=False)  # the forward pass has checked these steps
+            graph.extend(trace.calls, is_guarded=False)  # the forward pass has checked these steps
             gradients = (*backward.of_state, *backward.of_inputs, *backward.of_captured)
             self.step_backward = graph.compiled([x for x in gradients if x])
 
@@ -142,6 +141,28 @@ class _Graph:
         self.trace, self.inputs, self.graph = step.trace, inputs, fx.Graph()
         self.nodes = {x: self.graph.placeholder(f"input_{k}") for k, x in enumerate(inputs)}
         self.checks: list[fx.Node] = []
+
+    def extend(self, calls: Sequence[TracedOp], *, is_guarded: bool) -> None:
+        """A short loop is unrolled."""
+        remaining = iter(calls)
+        for call in remaining:
+            if call.name != "loop_begin":
+                self.add(call, is_guarded=is_guarded)
+                continue
+            (views, limit), body = call.args, list[TracedOp]()
+            while (end := next(remaining)).name != "loop_end" or end.args[0] != call.results:
+                body.append(end)
+            if limit > _LONGEST_UNROLLED:
+                raise Unsupported("conjugate gradients have no fixed number of iterations")
+            for _ in range(limit):
+                self._alias(call.results, views)
+                self.extend(body, is_guarded=is_guarded)
+                views = end.args[1]
+            self._alias(end.results, views)
+
+    def _alias(self, views: Sequence[Any], others: Sequence[View]) -> None:
+        pairs, layout = zip(views, others, strict=True), torch.contiguous_format
+        self.nodes |= {x: self._call(aten.clone.default, y, memory_format=layout) for x, y in pairs}
 
     def add(self, call: TracedOp, *, is_guarded: bool) -> None:
         is_guarded &= any(x.storage in self.trace.varying for x in call.reads)

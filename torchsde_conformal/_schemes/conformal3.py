@@ -24,7 +24,7 @@ from .._model.equation import Linear
 from .._model.field import Field
 from .._model.varying import StepCoefficients
 from .flows import GAUSS_NODES, gauss_increments, phi_functions
-from .newton import newton
+from .iterative import newton
 from .scheme import Moved, Scheme, State, Times
 from .systems import Solution, System
 

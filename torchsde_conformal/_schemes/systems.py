@@ -12,7 +12,7 @@ from torch import Tensor
 from .._model.equation import Linear, identity_like
 from .._model.field import LocalField
 from .._modes import holds_everywhere, is_transformed
-from .conjugate_gradients import implicit_solve
+from .iterative import implicit_solve
 from .scheme import INDEFINITE
 
 # Measured by benchmarks/linear_solvers.py.
@@ -42,7 +42,7 @@ class Elementwise(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """Builds each path's matrix from `d` Hessian-vector products."""
+    """Builds each path's matrix from `d` vector-Jacobian products."""
 
     K: Linear
     metric: Linear
@@ -53,8 +53,10 @@ class Dense(NamedTuple):
 
     def solve(self, local: LocalField, b: Tensor) -> Solution:
         units = torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
-        columns = [unit + local.jacobian(self.K(unit[None]).expand_as(b)) for unit in units]
-        matrix = torch.stack(columns, dim=-1)
+        # A row takes one backward pass, where a force's column would take two.
+        rows = torch.stack([local.jacobian_transposed(x.expand_as(b)) for x in units], dim=1)
+        rows = rows * self.K.scale[:, None]
+        matrix = units + (rows if self.K.matrix is None else rows @ self.K.matrix)
         x = torch.linalg.solve_ex(matrix, b[:, :, None]).result[:, :, 0]
         return Solution(x, _fault(_is_indefinite(matrix, self.metric), b))
 

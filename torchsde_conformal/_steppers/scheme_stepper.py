@@ -65,8 +65,6 @@ class SchemeStepper(Stepper):
             self.system = systems.choose(
                 M, d, model.promise, options.linear_solver, options.compile
             )
-        if self.system is systems.Iterative:
-            self.uncompilable = "conjugate gradients have no fixed number of iterations"
         self.reads_time = model.coefficients.vary_in_time
         self._guard = DampingGuard(scheme)
         if scheme.damping_limits is not None and not model.coefficients.schedules:

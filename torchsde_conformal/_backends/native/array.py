@@ -14,7 +14,9 @@ from ..interface import Unsupported
 from .graph import COUPLED, Graph, held_as
 
 _TESTS = {"lt", "le", "eq", "ne"}
-_LINEAR = {"add", "sub", "mul", "div", "neg", "select", "cast", "copy"}
+_LINEAR = {"add", "sub", "mul", "div", "neg", "select", "cast", "copy", "fma", "lookup"}
+# What may follow a reduction over the paths that is put off.
+_DEFERRABLE = {"add": _LINEAR, "and": {"and"}, "or": {"or"}}
 
 
 class Path(NamedTuple):
@@ -42,9 +44,9 @@ class Array:
     nodes: np.ndarray
     dtype: torch.dtype
     path: Path | None = None
-    # It stands for its sum over the paths, as the gradient of a shared tensor does. What follows
-    # in a backward pass is linear, so that sum can wait until the kernel is done.
-    is_summed: bool = False
+    # A reduction over the paths that is put off until the kernel is done: "add" for the gradient of
+    # a shared tensor, after which a backward pass is linear, and "and" or "or" for an assertion.
+    deferred: str | None = None
 
     __add__, __radd__ = _operator("add"), _operator("add", is_reflected=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", is_reflected=True)
@@ -64,7 +66,8 @@ class Array:
         return applied("abs", self) if self.dtype.is_floating_point else self.maximum(-self)
 
     def __invert__(self) -> "Array":
-        return self ^ -1
+        opposite = {"and": "or", "or": "and"}.get(self.deferred or "")
+        return replace(replace(self, deferred=None) ^ -1, deferred=opposite)
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Array":
         """`x[..., i, j]`, with integers, slices and `None`. It must take all the paths."""
@@ -119,7 +122,7 @@ class Array:
         """The same tensor, with the paths on the axis that `path` names."""
         if path is None or self.path == path:
             return self
-        if self.path is not None or self.is_summed:
+        if self.path is not None or self.deferred:
             raise Unsupported(COUPLED)
         if self.nodes.ndim < -path.axis or self.nodes.shape[path.axis] == 1:
             return self
@@ -134,24 +137,59 @@ class Array:
 
 def constant(graph: Graph, value: Any, dtype: torch.dtype) -> Array:
     """Of a number, or of a nested list of a few."""
+    if isinstance(value, int | float):
+        return Array(graph, np.array(graph.constant(value, dtype)), dtype)
     values = np.array(value, dtype=object)
     nodes = [graph.constant(x, dtype) for x in values.flat]
     return Array(graph, np.array(nodes, dtype=np.int64).reshape(values.shape), dtype)
 
 
+def integers(graph: Graph, values: np.ndarray) -> Array:
+    """Of any number of them."""
+    if values.size and (values == values.flat[0]).all():
+        nodes = np.broadcast_to(graph.constant(values.flat[0], torch.int64), values.shape)
+        return Array(graph, nodes, torch.int64)
+    return Array(graph, graph.literal(values.astype(np.int64)), torch.int64)
+
+
+def deferred_in(arrays: Sequence[Array]) -> str | None:
+    if len(kinds := {x.deferred for x in arrays} - {None}) > 1:
+        raise Unsupported(COUPLED)
+    return kinds.pop() if kinds else None
+
+
 def aligned(arrays: Sequence[Array]) -> tuple[list[np.ndarray], Array]:
     """Their nodes for one path, and the first of them as a pattern for the result."""
     path = next((x.path for x in arrays if x.path is not None), None)
-    pattern = replace(arrays[0], path=path, is_summed=any(x.is_summed for x in arrays))
+    pattern = replace(arrays[0], path=path, deferred=deferred_in(arrays))
     return [x.along(path).nodes for x in arrays], pattern
 
 
-def applied(op: str, *arrays: Array, dtype: torch.dtype | None = None) -> Array:
+def applied(
+    op: str, *arrays: Array, dtype: torch.dtype | None = None, table: np.ndarray | None = None
+) -> Array:
     nodes, pattern = aligned(arrays)
-    if pattern.is_summed and op not in _LINEAR:
-        raise Unsupported("a gradient that is summed over the paths is not used linearly")
+    if pattern.deferred and op not in _DEFERRABLE[pattern.deferred]:
+        raise Unsupported(COUPLED)
     dtype = dtype or (torch.bool if op in _TESTS else arrays[-1].dtype)
-    return replace(pattern, nodes=pattern.graph.apply(op, dtype, *nodes), dtype=dtype)
+    return replace(pattern, nodes=pattern.graph.apply(op, dtype, *nodes, table=table), dtype=dtype)
+
+
+def fma(x: Array, y: Any, z: Any) -> Array:
+    """`x * y + z`, with one rounding if the processor can.
+
+    No other operations are fused: a difference that is exactly zero in torch must be so here.
+    """
+    return applied("fma", x, x.like(y), x.like(z))
+
+
+def require(holds: Array) -> None:
+    """Flag the paths in which an entry is false."""
+    if holds.deferred not in (None, "and"):
+        raise Unsupported(COUPLED)
+    if holds.nodes.size:
+        graph, nodes = holds.graph, np.unique((~holds).nodes)
+        graph.failures.append(int(graph.reduce("or", torch.bool, nodes[None])[0]))
 
 
 def apart(x: Array) -> Array:
@@ -170,9 +208,9 @@ def reduced(op: str, arrays: Sequence[Array], axes: Sequence[int]) -> Array:
     shape = np.broadcast_shapes(*(x.shape for x in nodes))
     axes = sorted({axis % len(shape) for axis in axes}) if shape else []
     if pattern.path is not None and pattern.path.axis % len(shape) in axes:
-        if op != "add":
-            raise Unsupported(COUPLED)
-        pattern = replace(pattern, path=None, is_summed=True)
+        pattern = replace(pattern, path=None, deferred=op)
+    if pattern.deferred and (pattern.deferred != op or op not in _DEFERRABLE):
+        raise Unsupported(COUPLED)
     last, terms = range(-len(axes), 0), math.prod(shape[axis] for axis in axes)
     kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
     if not terms:
@@ -195,10 +233,12 @@ def joined(arrays: Sequence[Array], axis: int) -> Array:
 
 
 class Context(NamedTuple):
+    """What a rule knows of its operation."""
+
     operation: Any
     arguments: dict[str, Any]  # with views for tensors
     results: Sequence[View | None]
-    known: Callable[[Array], Tensor | None]
+    known: Callable[..., Tensor | None]  # see `Lowering.known`
 
     @property
     def result(self) -> View:

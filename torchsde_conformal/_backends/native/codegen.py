@@ -1,305 +1,22 @@
-"""The LLVM text of a plan: one function, which runs the time loop for each vector of paths."""
+"""The LLVM text of a plan: one function, which runs the time loop for each vector of paths.
 
+The lanes of a vector hold either paths, or consecutive entries of one path's tensors. In the second
+case a slot holds one number, and a single node has its value in every lane.
+"""
+
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .graph import SHARED, Access, Pace, Port
+from .graph import SHARED, Access, Pace
 from .instructions import TYPES, Instructions, Target, Text
 from .plan import Live, Plan, Stage
 from .program import Section
-
-Loops = tuple[str, str]  # the outer and the inner index
-
-
-class Memory:
-    """Every index is fixed when the code is made, and comes from a view of a real tensor."""
-
-    def __init__(self, instructions: Instructions, ports: Sequence[Port]) -> None:
-        self.instructions, self.text, self.ports = instructions, instructions.text, ports
-        self.pointers: dict[Any, str] = {}  # by port number, and by dtype for the slots
-        self.paths: list[str] = []  # the path in each lane
-        self.vector = self.is_real = (
-            ""  # the number of these paths, and the lanes that are not spare
-        )
-        self.tables: list[np.ndarray] = []
-        self._table_starts: dict[bytes, int] = {}
-
-    def index(self, values: np.ndarray, loops: Loops) -> str:
-        """`values[outer, inner]`: by arithmetic if they are evenly spaced, else from a table."""
-        emit, first = self.text.value, int(values[0, 0])
-        if (steps := even_steps(values)) is None:
-            table = (values - first).astype(np.int64)
-            start = self._table_starts.setdefault(table.tobytes(), sum(map(len, self.tables)))
-            if start == sum(map(len, self.tables)):
-                self.tables.append(table.reshape(-1))
-            place = self.index(start + np.arange(values.size).reshape(values.shape), loops)
-            entry = emit(f"load i64, ptr {emit(f'getelementptr i64, ptr %tables, i64 {place}')}")
-            return emit(f"add nsw i64 {entry}, {first}")
-        total = str(first)
-        for step, counter in zip(steps, loops, strict=True):
-            if step:
-                total = emit(f"add nsw i64 {emit(f'mul nsw i64 {counter}, {step}')}, {total}")
-        return total
-
-    def read_slot(self, dtype: torch.dtype, slot: str) -> str:
-        kind = f"<{self.instructions.lanes} x {_stored(dtype)}>"
-        address = self.text.value(f"getelementptr {kind}, ptr {self.pointers[dtype]}, i64 {slot}")
-        return self._widened(self.text.value(f"load {kind}, ptr {address}, align 4"), dtype, dtype)
-
-    def write_slot(self, dtype: torch.dtype, slot: str, value: str) -> None:
-        kind = f"<{self.instructions.lanes} x {_stored(dtype)}>"
-        address = self.text.value(f"getelementptr {kind}, ptr {self.pointers[dtype]}, i64 {slot}")
-        self.text.do(f"store {kind} {self._narrowed(value, dtype)}, ptr {address}, align 4")
-
-    def read_shared(self, port: int, offset: str) -> str:
-        own, emit = self.ports[port], self.text.value
-        element = _stored(own.dtype)
-        address = emit(f"getelementptr {element}, ptr {self.pointers[port]}, i64 {offset}")
-        vector = self.instructions.broadcast(emit(f"load {element}, ptr {address}"), element)
-        return self._widened(vector, own.dtype, own.held_as)
-
-    def read(self, access: Access, offset: str) -> str:
-        own, lanes = self.ports[access.port], self.instructions.lanes
-        kind = f"<{lanes} x {_stored(own.dtype)}>"
-        if own.pace == Pace.TAPE:
-            return self.text.value(f"load {kind}, ptr {self._on_tape(access, offset)}, align 4")
-        vector = "poison"
-        for lane, address in enumerate(self._addresses(access, offset)):
-            entry = self.text.value(f"load {_stored(own.dtype)}, ptr {address}")
-            vector = self.text.value(
-                f"insertelement {kind} {vector}, {_stored(own.dtype)} {entry}, i64 {lane}"
-            )
-        return self._widened(vector, own.dtype, own.held_as)
-
-    def write(self, access: Access, offset: str, value: str) -> None:
-        """Spare lanes repeat the last path, and so write what it writes."""
-        own = self.ports[access.port]
-        kind = self.instructions.vector(own.dtype)
-        if own.pace == Pace.TAPE:
-            self.text.do(f"store {kind} {value}, ptr {self._on_tape(access, offset)}, align 4")
-            return
-        for lane, address in enumerate(self._addresses(access, offset)):
-            entry = self.text.value(f"extractelement {kind} {value}, i64 {lane}")
-            self.text.do(f"store {TYPES[own.dtype]} {entry}, ptr {address}")
-
-    def write_sum(self, access: Access, offset: str, value: str) -> None:
-        dtype, emit, instructions = (
-            self.ports[access.port].dtype,
-            self.text.value,
-            self.instructions,
-        )
-        kind, element = instructions.vector(dtype), TYPES[dtype]
-        terms = instructions.apply("select", dtype, (self.is_real, value, "zeroinitializer"), dtype)
-        name = f"llvm.vector.reduce.fadd.v{instructions.lanes}f{8 * dtype.itemsize}"
-        self.text.declare(name, f"declare {element} @{name}({element}, {kind})")
-        total = emit(f"call reassoc {element} @{name}({element} -0.0, {kind} {terms})")
-        place = emit(f"add i64 {emit(f'mul i64 {self.vector}, {access.stride}')}, {offset}")
-        address = emit(f"getelementptr {element}, ptr {self.pointers[access.port]}, i64 {place}")
-        self.text.do(f"store {element} {total}, ptr {address}")
-
-    def _on_tape(self, access: Access, offset: str) -> str:
-        kind = self.instructions.vector(self.ports[access.port].dtype)
-        return self.text.value(
-            f"getelementptr {kind}, ptr {self.pointers[access.port]}, i64 {offset}"
-        )
-
-    def _addresses(self, access: Access, offset: str) -> list[str]:
-        emit, element = self.text.value, _stored(self.ports[access.port].dtype)
-        start = emit(f"getelementptr {element}, ptr {self.pointers[access.port]}, i64 {offset}")
-        places = (emit(f"mul nsw i64 {path}, {access.stride}") for path in self.paths)
-        return [emit(f"getelementptr {element}, ptr {start}, i64 {place}") for place in places]
-
-    def _widened(self, vector: str, stored: torch.dtype, dtype: torch.dtype) -> str:
-        if stored != torch.bool:
-            return self.instructions.cast(vector, stored, dtype)
-        return self.text.value(
-            f"icmp ne <{self.instructions.lanes} x i8> {vector}, zeroinitializer"
-        )
-
-    def _narrowed(self, vector: str, dtype: torch.dtype) -> str:
-        if dtype != torch.bool:
-            return vector
-        lanes = self.instructions.lanes
-        return self.text.value(f"sext <{lanes} x i1> {vector} to <{lanes} x i8>")
-
-
-def even_steps(values: np.ndarray) -> tuple[int, int] | None:
-    """How `values` grow along their two axes, if evenly."""
-    outer, inner = (int(x[min(1, len(x) - 1)] - x[0]) for x in (values[:, 0], values[0]))
-    rows, columns = np.arange(len(values))[:, None], np.arange(values.shape[1])
-    return (
-        (outer, inner) if (values == values[0, 0] + outer * rows + inner * columns).all() else None
-    )
-
-
-def _stored(dtype: torch.dtype) -> str:
-    return "i8" if dtype == torch.bool else TYPES[dtype]
-
-
-# This many sums run side by side, so that they share their loads and none waits for another.
-_SUMS_AT_ONCE = 4
-_SHORTEST_INNER_LOOP = 8
-_NEUTRAL = {"add": 0, "mul": 1, "or": False, "and": True, "max": -math.inf, "min": math.inf}
-_OUTSIDE: Loops = ("0", "0")
-
-
-class StageWriter:
-    def __init__(self, plan: Plan, memory: Memory) -> None:
-        self.plan, self.memory, self.instructions = plan, memory, memory.instructions
-        self.text, self.step, self.step_in_tile = memory.text, "", ""
-        self._computed: dict[int, str] = {}
-        self._read: dict[int, str] = {}
-
-    def write(self, stages: Sequence[Stage]) -> None:
-        self._read = {}  # a variable may have changed, or the last section been skipped
-        for stage in stages:
-            if stage.looped and stage.looped[0].is_folded:
-                self._reduction(stage.looped[0])
-            elif stage.looped:
-                self._loop(stage)
-            for live in stage.single:
-                args = [self._single(int(nodes[0])) for nodes in live.args]
-                value = self._node(live, args, lambda x: self.memory.index(x[None], _OUTSIDE))
-                self._computed[int(live.nodes[0])] = value
-
-    def _loop(self, stage: Stage) -> None:
-        fused = {id(x): self._fused(live, x) for live in stage.looped for x in live.args}
-        fetched = [x for live in stage.looped for x in live.args if fused[id(x)] is None]
-        inner = _best_period([self._places(x) for x in fetched], stage.size)
-        values: dict[Any, str] = {}
-        for live in (x for x in stage.looped if x.targets is not None):
-            with self.text.loop(len(live.nodes)) as i:
-                slot = self.memory.index(self.plan.slots[live.nodes][:, None], (i, "0"))
-                self.memory.write_slot(live.group.dtype, slot, "zeroinitializer")
-        # What the inner loop does not change is read outside it.
-        self._fetch_all(values, [x.reshape(-1, inner) for x in fetched], _OUTSIDE, level=0)
-        with self.text.loop(stage.size // inner) as i:
-            self._fetch_all(values, [x.reshape(-1, inner) for x in fetched], (i, "0"), level=1)
-            with self.text.loop(inner) as j:
-                for live in stage.looped:
-                    args = [
-                        values[source.group.first]
-                        if (source := fused[id(x)])
-                        else self._fetch(values, x.reshape(-1, inner), (i, j))
-                        for x in live.args
-                    ]
-                    values[live.group.first] = self._node(
-                        live, args, lambda x: self.memory.index(x.reshape(-1, inner), (i, j))
-                    )
-
-    def _reduction(self, live: Live) -> None:
-        whole = len(live.nodes) // _SUMS_AT_ONCE * _SUMS_AT_ONCE
-        rest = [slice(k, k + 1) for k in range(whole, len(live.nodes))]
-        for tile in ([slice(k, whole, _SUMS_AT_ONCE) for k in range(_SUMS_AT_ONCE) if whole], rest):
-            if tile:
-                self._reduce_rows(live, tile)
-
-    def _reduce_rows(self, live: Live, tile: list[slice]) -> None:
-        op, dtype, apply = live.group.op, live.group.dtype, self.instructions.apply
-        kind, values, neutral = self.instructions.vector(dtype), dict[Any, str](), _NEUTRAL[op]
-        if not dtype.is_floating_point:
-            neutral = neutral > 0 if dtype == torch.bool else int(np.clip(neutral, -(2**62), 2**62))
-        self._fetch_all(values, [x[rows] for x in live.args for rows in tile], _OUTSIDE, level=0)
-        with self.text.loop(len(live.nodes[tile[0]])) as i:
-            totals = [
-                self.text.local(kind, self.instructions.constant(neutral, dtype)) for _ in tile
-            ]
-            with self.text.loop(live.args[0].shape[1]) as j:
-                for rows, total in zip(tile, totals, strict=True):
-                    term, *other = (self._fetch(values, x[rows], (i, j)) for x in live.args)
-                    term = apply("mul", dtype, [term, *other], dtype) if other else term
-                    before = self.text.value(f"load {kind}, ptr {total}")
-                    self.text.do(
-                        f"store {kind} {apply(op, dtype, (before, term), dtype)}, ptr {total}"
-                    )
-            for rows, total in zip(tile, totals, strict=True):
-                slot = self.memory.index(self.plan.slots[live.nodes[rows]][:, None], (i, "0"))
-                self.memory.write_slot(dtype, slot, self.text.value(f"load {kind}, ptr {total}"))
-
-    def _node(self, live: Live, args: list[str], index: Callable[[np.ndarray], str]) -> str:
-        """`index` picks this round's entry from an array that has one for each node."""
-        op, dtype, memory = live.group.op, live.group.dtype, self.memory
-        detail: Any = live.detail
-        if live.targets is not None:
-            op, detail = "accumulate", live.targets
-        if op in ("assign", "accumulate"):
-            slot = index(self.plan.slots[detail])
-            if op == "accumulate":
-                terms = memory.read_slot(dtype, slot), args[0]
-                args = [self.instructions.apply("add", dtype, terms, dtype)]
-            memory.write_slot(dtype, slot, args[0])
-            return ""
-        if op in ("store", "store sum"):
-            write = memory.write if op == "store" else memory.write_sum
-            write(detail, index(detail.offsets), args[0])
-            return ""
-        if op == "constant":
-            value = self.instructions.constant(detail, dtype)
-        elif op == "step":
-            value = self.instructions.broadcast(self.step, "i64")
-        elif op == "tiled":
-            ahead = self.text.value(f"mul nsw i64 {self.step_in_tile}, {detail.stride}")
-            slot = self.text.value(f"add nsw i64 {index(self.plan.slots[detail.offsets])}, {ahead}")
-            value = memory.read_slot(dtype, slot)
-        elif isinstance(detail, Access):
-            value = memory.read(detail, index(detail.offsets))
-        else:
-            value = self.instructions.apply(op, dtype, args, self._dtype(live.args[-1].flat[0]))
-        if self.plan.slots[live.nodes[0]] >= 0:
-            memory.write_slot(dtype, index(self.plan.slots[live.nodes]), value)
-        return value
-
-    def _single(self, node: int) -> str:
-        if node in self._computed:
-            return self._computed[node]
-        if node not in self._read:
-            self._read[node] = self._read_at(np.array([[node]]), _OUTSIDE)
-        return self._read[node]
-
-    def _fetch_all(
-        self, values: dict[Any, str], args: list[np.ndarray], loops: Loops, level: int
-    ) -> None:
-        for nodes in args:
-            if level == 0 and (nodes == nodes[0, 0]).all():
-                values[nodes.tobytes()] = self._single(int(nodes[0, 0]))
-            elif level == 1 and nodes.tobytes() not in values and (nodes == nodes[:, :1]).all():
-                values[nodes.tobytes()] = self._read_at(nodes[:, :1], loops)
-
-    def _fetch(self, values: dict[Any, str], nodes: np.ndarray, loops: Loops) -> str:
-        if nodes.tobytes() not in values:
-            values[nodes.tobytes()] = self._read_at(nodes, loops)
-        return values[nodes.tobytes()]
-
-    def _read_at(self, nodes: np.ndarray, loops: Loops) -> str:
-        first, place = int(nodes[0, 0]), self.memory.index(self._places(nodes), loops)
-        if first >= SHARED:
-            return self.memory.read_shared(first // SHARED - 1, place)
-        return self.memory.read_slot(self._dtype(first), place)
-
-    def _places(self, nodes: np.ndarray) -> np.ndarray:
-        return nodes % SHARED if nodes.flat[0] >= SHARED else self.plan.slots[nodes]
-
-    def _fused(self, live: Live, nodes: np.ndarray) -> Live | None:
-        source = self.plan.fused_source(live, nodes)
-        return source if source is not None and source.stage == live.stage else None
-
-    def _dtype(self, node: int) -> torch.dtype:
-        if node >= SHARED:
-            return self.memory.ports[node // SHARED - 1].held_as
-        return self.plan.owner(node).group.dtype
-
-
-def _best_period(places: list[np.ndarray], size: int) -> int:
-    """The length of an inner loop that leaves the fewest arguments to tables."""
-    gaps = (np.diff(x) for x in places)
-    periods = {int((x != x[0]).argmax()) + 1 for x in gaps}
-    candidates = [size, *(x for x in periods if x >= _SHORTEST_INNER_LOOP and size % x == 0)]
-    return min(candidates, key=lambda n: sum(even_steps(x.reshape(-1, n)) is None for x in places))
-
 
 # `claimed` counts the vectors of paths that any thread has begun. `ports` has three integers for
 # each: its address, and the bytes from one step and from one vector to the next. `rows` has each
@@ -309,6 +26,18 @@ _HEADER = (
     "ptr noalias %scratch, i64 %batch, i64 %count)"
 )
 ALIGNMENT = 64
+# This many sums run side by side, so that they share their loads and none waits for another.
+_SUMS_AT_ONCE = 4
+_SHORTEST_SEGMENT = 5
+_NEUTRAL = {"add": 0, "mul": 1, "or": False, "and": True, "max": -math.inf, "min": math.inf}
+_UPDATES = {"accumulate": "add", "assign": "copy", "carry": "copy"}
+
+
+class Layout(NamedTuple):
+    """What the lanes hold. One of the two is 1."""
+
+    paths: int
+    entries: int
 
 
 class Source(NamedTuple):
@@ -318,63 +47,519 @@ class Source(NamedTuple):
     scratch_bytes: int
 
 
-def source_of(plan: Plan, lanes: int, target: Target) -> Source:
-    text, ports = Text(), plan.program.graph.ports
-    emit, memory = text.value, Memory(Instructions(text, lanes, target), ports)
-    writer, scratch_bytes = StageWriter(plan, memory), 0
-    for dtype, slots in plan.arenas.items():
-        memory.pointers[dtype] = emit(f"getelementptr i8, ptr %scratch, i64 {scratch_bytes}")
-        scratch_bytes += -(-slots * lanes * dtype.itemsize // ALIGNMENT) * ALIGNMENT
+class Place(NamedTuple):
+    """One offset for all lanes, one for each, or the first of consecutive ones."""
 
-    def entry(port: int, index: int, kind: str = "i64") -> str:
-        return emit(
-            f"load {kind}, ptr {emit(f'getelementptr i64, ptr %ports, i64 {3 * port + index}')}"
+    offsets: list[str]
+    is_run: bool = False
+
+
+class Memory:
+    """Loads and stores. Each offset comes from a view of a real tensor, or has been clamped."""
+
+    def __init__(self, instructions: Instructions, layout: Layout) -> None:
+        self.instructions, self.text, self.layout = instructions, instructions.text, layout
+        self.tables: list[np.ndarray] = []
+        self._table_starts: dict[bytes, int] = {}
+        self.mask: str | None = None  # the entries of this round that exist, unless all do
+
+    def address(self, pointer: str, kind: str, offset: Any) -> str:
+        return self.text.value(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+
+    def entry(self, values: np.ndarray, counter: str, ahead: int = 0) -> str:
+        """`values[counter + ahead]`: by arithmetic if they are evenly spaced, else from a table."""
+        if ahead == 0 and not np.diff(values, 2).any():
+            step = values[min(1, len(values) - 1)] - values[0]
+            return self.text.sum(self.text.product(counter, step), values[0])
+        return self.listed(values, counter, ahead)
+
+    def listed(self, values: np.ndarray, counter: str, ahead: int) -> str:
+        """The table goes on with its last entry, for spare lanes."""
+        table = np.append(values, [values[-1]] * self.layout.entries) - values[0]
+        start = self._table_starts.setdefault(table.tobytes(), end := sum(map(len, self.tables)))
+        if start == end:
+            self.tables.append(table)
+        address = self.address("%tables", "i64", self.text.sum(counter, start + ahead))
+        return self.text.sum(self.text.value(f"load i64, ptr {address}"), values[0])
+
+    def load(self, pointer: str, dtype: torch.dtype, place: Place, is_padded: bool = True) -> str:
+        instructions, emit, element = self.instructions, self.text.value, _stored(dtype)
+        kind = f"<{instructions.lanes} x {element}>"
+        addresses = [self.address(pointer, element, offset) for offset in place.offsets]
+        if not place.is_run:
+            entries = [emit(f"load {element}, ptr {address}") for address in addresses]
+            vector = instructions.joined(entries, element)
+        elif is_padded or self.mask is None:
+            vector = emit(f"load {kind}, ptr {addresses[0]}, align 1")
+        else:
+            vector = self._masked("load", kind, f"ptr {addresses[0]}", f"{kind} zeroinitializer")
+        return emit(f"icmp ne {kind} {vector}, zeroinitializer") if dtype == torch.bool else vector
+
+    def store(
+        self, pointer: str, dtype: torch.dtype, place: Place, value: str, exact: bool
+    ) -> None:
+        """Unless `exact`, the spare lanes are written too."""
+        emit, element, mask = self.text.value, _stored(dtype), self.mask if exact else None
+        kind, flags = (
+            f"<{self.instructions.lanes} x {element}>",
+            self.instructions.vector(torch.bool),
         )
+        value = emit(f"zext {flags} {value} to {kind}") if dtype == torch.bool else value
+        for lane, offset in enumerate(place.offsets):
+            address = self.address(pointer, element, offset)
+            if place.is_run and mask:
+                self._masked("store", kind, f"{kind} {value}, ptr {address}")
+            elif place.is_run:
+                self.text.do(f"store {kind} {value}, ptr {address}, align 1")
+            else:
+                if mask and lane:  # the start of the scratch memory is spare
+                    exists = emit(f"extractelement {flags} {mask}, i64 {lane}")
+                    address = emit(f"select i1 {exists}, ptr {address}, ptr %scratch")
+                entry = emit(f"extractelement {kind} {value}, i64 {lane}")
+                self.text.do(f"store {element} {entry}, ptr {address}")
 
-    def advance(paces: tuple[Pace, ...], times: str, index: int, starts: dict[int, str]) -> None:
-        for number in (k for k, port in enumerate(ports) if port.pace in paces):
-            distance = emit(f"mul i64 {times}, {entry(number, index)}")
-            memory.pointers[number] = emit(
-                f"getelementptr i8, ptr {starts[number]}, i64 {distance}"
+    def update(self, pointer: str, dtype: torch.dtype, place: Place, op: str, value: str) -> None:
+        """Combine `value` with what slots hold. Lanes may share a slot, so they take turns."""
+        apply = functools.partial(self.instructions.apply, dtype=dtype, given=dtype)
+        if op == "copy" and not (self.mask and place.is_run):
+            self.store(pointer, dtype, place, value, exact=True)
+            return
+        if op == "copy":
+            value = apply("select", args=(self.mask, value, self.load(pointer, dtype, place)))
+            self.store(pointer, dtype, place, value, exact=False)
+            return
+        value = self.existing(value, op, dtype)
+        for lane, offset in enumerate(place.offsets):
+            own, term = place._replace(offsets=[offset]), value
+            if len(place.offsets) > 1:
+                term = self.instructions.shuffled(value, dtype, [lane] * self.instructions.lanes)
+            total = apply(op, args=(self.load(pointer, dtype, own), term))
+            self.store(pointer, dtype, own, total, exact=False)
+
+    def existing(self, value: str, op: str, dtype: torch.dtype) -> str:
+        """`value`, with the neutral element of `op` in the spare lanes."""
+        if self.mask is None:
+            return value
+        args = self.mask, value, self.instructions.constant(_neutral(op, dtype), dtype)
+        return self.instructions.apply("select", dtype, args, dtype)
+
+    def _masked(self, op: str, kind: str, first: str, *last: str) -> str:
+        mask = f"{self.instructions.vector(torch.bool)} {self.mask}"
+        suffix = f"v{self.instructions.lanes}" + kind[:-1].split()[-1]
+        suffix = suffix.replace("double", "f64").replace("float", "f32")
+        args = ", ".join([first, "i32 1", mask, *last])
+        types = ", ".join(x.rpartition(" ")[0] for x in args.split(", "))
+        name, result = f"llvm.masked.{op}.{suffix}.p0", kind if last else "void"
+        self.text.declare(name, f"declare {result} @{name}({types})")
+        return (self.text.value if last else self.text.do)(f"call {result} @{name}({args})") or ""
+
+
+class Segments:
+    """A loop as runs of entries, along each of which most arrays of offsets step evenly."""
+
+    def __init__(self, memory: Memory, arrays: Sequence[np.ndarray], size: int) -> None:
+        self.memory, self.text, self.lanes = memory, memory.text, memory.layout.entries
+        self._strides: dict[bytes, int] = {}
+        found, cuts = {}, np.zeros(size - 1, dtype=bool)
+        for gaps in (np.diff(x) for x in arrays if size > 1):
+            if gaps.tobytes() not in found:
+                stride = int(np.partition(gaps, len(gaps) // 2)[len(gaps) // 2])
+                found[gaps.tobytes()] = stride, gaps != stride
+        for key, (stride, breaks) in sorted(found.items(), key=lambda x: x[1][1].sum()):
+            is_long = (cuts | breaks).sum() * _SHORTEST_SEGMENT < size
+            if is_long and (self.lanes == 1 or stride in (0, 1)):
+                self._strides[key], cuts = stride, cuts | breaks
+        self.starts = np.append(0, cuts.nonzero()[0] + 1)
+        self.lengths = np.diff(self.starts, append=size)
+        self._segment = self._round = "0"
+
+    def stride(self, offsets: np.ndarray) -> int | None:
+        return self._strides.get(np.diff(offsets).tobytes()) if len(offsets) > 1 else 0
+
+    @contextlib.contextmanager
+    def outer(self, arrays: Sequence[np.ndarray]) -> Iterator[None]:
+        with self.text.loop(len(self.starts)) as (self._segment, _):
+            self._bases = {}
+            for offsets in arrays:
+                firsts = self.starts if self.stride(offsets) is None else offsets[self.starts]
+                if (key := (firsts - firsts[0]).tobytes()) not in self._bases:
+                    self._bases[key] = self.memory.entry(firsts - firsts[0], self._segment)
+            yield
+
+    @contextlib.contextmanager
+    def inner(self, carried: Sequence[tuple[str, str]] = ()) -> Iterator[list[str]]:
+        instructions, length = (
+            self.memory.instructions,
+            self.memory.entry(self.lengths, self._segment),
+        )
+        if has_tail := (self.lengths % self.lanes).any():
+            ahead = instructions.lanes_ahead(length)
+        with self.text.loop(length, self.lanes, carried) as (self._round, values):
+            if has_tail:
+                self.memory.mask = instructions.is_below(self._round, ahead)
+            yield values
+        self.memory.mask = None
+
+    def place(self, offsets: np.ndarray) -> Place:
+        text, stride = self.text, self.stride(offsets)
+        if stride is None:
+            position = text.sum(self._bases[self.starts.tobytes()], self._round)
+            return Place([self.memory.listed(offsets, position, k) for k in range(self.lanes)])
+        base = self._bases[(offsets[self.starts] - offsets[0]).tobytes()]
+        offset = text.sum(text.sum(base, text.product(self._round, stride)), offsets[0])
+        return Place([offset], is_run=self.lanes > 1 and stride == 1)
+
+
+class Writer:
+    def __init__(self, plan: Plan, layout: Layout, target: Target) -> None:
+        self.plan, self.layout, self.ports = plan, layout, plan.program.graph.ports
+        self.text = Text()
+        self.instructions = Instructions(self.text, max(layout), target)
+        self.memory = Memory(self.instructions, layout)
+        self.pointers: dict[Any, str] = {}  # by port number, and by arena for the slots
+        self._computed: dict[int, str] = {}
+        self._read: dict[int, str] = {}
+
+    def source(self) -> Source:
+        text, scratch_bytes = self.text, ALIGNMENT
+        for arena, slots in self.plan.arenas.items():
+            self.pointers[arena] = self.memory.address("%scratch", "i8", scratch_bytes)
+            numbers = slots * (1 if arena[1] else self.layout.paths) + self.layout.entries
+            scratch_bytes += -(-numbers * arena[0].itemsize // ALIGNMENT) * ALIGNMENT
+        text.enter(claim := text.label())
+        self.vector = text.value("atomicrmw add ptr %claimed, i64 1 monotonic")
+        first = text.product(self.vector, self.layout.paths)
+        with text.only_if(text.value(f"icmp slt i64 {first}, %batch")):
+            # Spare lanes repeat the last path, and so write what it writes.
+            last, call = text.sum("%batch", -1), self.instructions.call
+            paths = (text.sum(first, lane) for lane in range(self.layout.paths))
+            self.paths = [call("llvm.smin.i64", "i64", (x, last)) for x in paths]
+            self.is_real = self.instructions.is_below(
+                first, self.instructions.lanes_ahead("%batch")
+            )
+            self._time_loop()
+            text.enter(text.label(), f"br label %{claim}")
+        tables = np.concatenate([np.zeros(0, dtype=np.int64), *self.memory.tables])
+        return Source(text.module(_HEADER), self.instructions.symbols, tables, scratch_bytes)
+
+    def _time_loop(self) -> None:
+        text, program, emit = self.text, self.plan.program, self.text.value
+
+        def entry(port: int, index: int, kind: str = "i64") -> str:
+            return emit(
+                f"load {kind}, ptr {self.memory.address('%ports', 'i64', 3 * port + index)}"
             )
 
-    def write(section: Section, only_if: str | None = None) -> None:
-        stages = plan.sections[section]
-        if only_if is None:
-            writer.write(stages)
-        elif len(stages) > 1 or stages[0].single:
-            with text.only_if(only_if):
-                advance((Pace.EACH_OUTPUT,), row, 1, starts)
-                writer.write(stages)
+        def advance(paces: tuple[Pace, ...], times: str, index: int) -> None:
+            for number in (k for k, port in enumerate(self.ports) if port.pace in paces):
+                distance = emit(f"mul i64 {times}, {entry(number, index)}")
+                self.pointers[number] = self.memory.address(starts[number], "i8", distance)
 
-    text.enter(claim := text.label())
-    vector = emit("atomicrmw add ptr %claimed, i64 1 monotonic")
-    first = emit(f"mul i64 {vector}, {lanes}")
-    with text.only_if(emit(f"icmp slt i64 {first}, %batch")):
-        last = emit("sub i64 %batch, 1")
-        paths = (emit(f"add i64 {first}, {lane}") for lane in range(lanes))
-        memory.paths = [memory.instructions.call("llvm.smin.i64", "i64", (x, last)) for x in paths]
-        numbers = f"<{', '.join(f'i64 {lane}' for lane in range(lanes))}>"
-        left = memory.instructions.broadcast(emit(f"sub i64 %batch, {first}"), "i64")
-        memory.vector, memory.is_real = vector, emit(f"icmp slt <{lanes} x i64> {numbers}, {left}")
-        memory.pointers |= {number: entry(number, 0, "ptr") for number in range(len(ports))}
-        advance((Pace.TAPE,), vector, 2, dict(memory.pointers))
-        starts = dict(memory.pointers)
+        def write(section: Section, only_if: str | None = None) -> None:
+            stages = self.plan.sections[section]
+            if only_if is None:
+                self._stages(stages)
+            elif len(stages) > 1 or stages[0].single:
+                with text.only_if(only_if):
+                    advance((Pace.EACH_OUTPUT,), row, 1)
+                    self._stages(stages)
+
+        starts = {number: entry(number, 0, "ptr") for number in range(len(self.ports))}
+        self.pointers |= starts
+        advance((Pace.TAPE,), self.vector, 2)
+        starts = dict(self.pointers)
         write(Section.START)
-        with text.loop("%count") as step:
-            if plan.program.is_reversed:
-                step = emit(f"sub i64 {emit('sub i64 %count, 1')}, {step}")
-            writer.step, writer.step_in_tile = step, emit(f"urem i64 {step}, {plan.program.tile}")
-            advance((Pace.EACH_STEP, Pace.TAPE), step, 1, starts)
-            row = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr %rows, i64 {step}')}")
+        with text.loop("%count") as (step, _):
+            if program.is_reversed:
+                step = emit(f"sub i64 {text.sum('%count', -1)}, {step}")
+            self.step, self.step_in_tile = step, emit(f"urem i64 {step}, {program.tile}")
+            advance((Pace.EACH_STEP, Pace.TAPE), step, 1)
+            row = emit(f"load i32, ptr {self.memory.address('%rows', 'i32', step)}")
             row = emit(f"sext i32 {row} to i64")
             has_output = emit(f"icmp sge i64 {row}, 0")
-            write(Section.TILE, emit(f"icmp eq i64 {writer.step_in_tile}, 0"))
+            write(
+                Section.TILE,
+                emit(f"icmp eq i64 {self.step_in_tile}, 0") if program.tile > 1 else None,
+            )
             write(Section.BEFORE, has_output)
             write(Section.STEP)
             write(Section.AFTER, has_output)
             write(Section.CARRY)
         write(Section.END)
-        text.lines += [f"br label %{claim}", f"{text.label()}:"]
-    tables = np.concatenate([np.zeros(0, dtype=np.int64), *memory.tables])
-    return Source(text.module(_HEADER), memory.instructions.symbols, tables, scratch_bytes)
+
+    def _stages(self, stages: Sequence[Stage]) -> None:
+        self._read = {}  # a variable may have changed, or the last section been skipped
+        for stage in stages:
+            if stage.loop:
+                self._repeat(stage.loop, stage.body)
+            elif stage.looped and stage.looped[0].is_folded:
+                self._reduction(stage.looped[0])
+            elif stage.looped:
+                self._loop(stage)
+            for live in stage.single:
+                args = [self._single(int(nodes[0])) for nodes in live.args]
+                places = [Place([str(x[0])]) for x in self._offsets(live)]
+                self._computed[int(live.nodes[0])] = self._node(live, args, places)
+
+    def _repeat(self, live: Live, body: Sequence[Stage]) -> None:
+        def goes_on() -> str:
+            node = int(live.args[0][0])
+            active = self._fetch(node, Place([str(self.plan.slots[node])]))
+            active = self.instructions.across_lanes("or", active, torch.bool)
+            return self.text.value(
+                f"extractelement {self.instructions.vector(torch.bool)} {active}, i64 0"
+            )
+
+        with self.text.only_if(goes_on()), self.text.loop(live.detail.limit, while_=goes_on):
+            self._stages(body)
+        self._read = {}
+
+    def _loop(self, stage: Stage) -> None:
+        values: dict[Any, str] = {}
+        fetched: dict[bytes, np.ndarray] = {}
+        for live in stage.looped:
+            if live.accumulates:
+                self._fill(live)
+            for nodes in (x for x in live.args if self._fused(live, x) is None):
+                if (nodes == nodes[0]).all():
+                    values[nodes.tobytes()] = self._single(int(nodes[0]))
+                else:
+                    fetched[nodes.tobytes()] = nodes
+        offsets = {id(live): self._offsets(live) for live in stage.looped}
+        arrays = [*map(self._places, fetched.values()), *(y for x in offsets.values() for y in x)]
+        segments = Segments(self.memory, arrays, stage.size)
+
+        def fetch(nodes: np.ndarray) -> str:
+            if (key := nodes.tobytes()) not in values:
+                values[key] = self._fetch(int(nodes[0]), segments.place(self._places(nodes)))
+            return values[key]
+
+        # A reduction into one slot for a whole segment stays in a register.
+        sums = [x for x in stage.looped if x.targets is not None]
+        sums = [x for x in sums if segments.stride(offsets[id(x)][0]) == 0]
+        numbers = {id(x): k for k, x in enumerate(sums)}
+        with segments.outer(arrays):
+            for nodes in (x for x in fetched.values() if segments.stride(self._places(x)) == 0):
+                fetch(nodes)
+            with segments.inner([self._start(x) for x in sums]) as totals:
+                for live in stage.looped:
+                    sources = [self._fused(live, x) for x in live.args]
+                    pairs = zip(sources, live.args, strict=True)
+                    args = [values[x.group.first] if x else fetch(nodes) for x, nodes in pairs]
+                    if (k := numbers.get(id(live))) is not None:
+                        totals[k] = self._combined(live, totals[k], args)
+                    else:
+                        places = [segments.place(x) for x in offsets[id(live)]]
+                        values[live.group.first] = self._node(live, args, places)
+            for live, total in zip(sums, totals, strict=True):
+                op, dtype = live.group.op, live.group.dtype
+                if self.layout.entries > 1:
+                    total = self.instructions.across_lanes(op, total, dtype)
+                pointer, place = self._slot(live.arena, segments.place(offsets[id(live)][0]))
+                self.memory.update(pointer, dtype, place, op, total)
+
+    def _fill(self, live: Live) -> None:
+        """Start the slots of a reduction or a scatter."""
+        slots, dtype = self.plan.slots[live.nodes], live.group.dtype
+        segments = Segments(self.memory, [slots], len(slots))
+        with segments.outer([slots]), segments.inner():
+            pointer, place = self._slot(live.arena, segments.place(slots))
+            self.memory.store(pointer, dtype, place, self._start(live)[1], exact=False)
+
+    def _start(self, live: Live) -> tuple[str, str]:
+        dtype, op = live.group.dtype, "add" if live.group.op == "scatter" else live.group.op
+        return self.instructions.vector(dtype), self.instructions.constant(
+            _neutral(op, dtype), dtype
+        )
+
+    def _combined(self, live: Live, total: str, terms: list[str]) -> str:
+        op, dtype = live.group.op, live.group.dtype
+        args = [self.memory.existing(x, op, dtype) for x in terms]
+        return self.instructions.apply("fma" if len(args) > 1 else op, dtype, [*args, total], dtype)
+
+    def _reduction(self, live: Live) -> None:
+        whole = len(live.nodes) // _SUMS_AT_ONCE * _SUMS_AT_ONCE
+        rest = [slice(k, k + 1) for k in range(whole, len(live.nodes))]
+        for tile in ([slice(k, whole, _SUMS_AT_ONCE) for k in range(_SUMS_AT_ONCE) if whole], rest):
+            if tile:
+                self._reduce_rows(live, tile)
+
+    def _reduce_rows(self, live: Live, tile: list[slice]) -> None:
+        text, memory, width = self.text, self.memory, live.args[0].shape[1]
+        arrays = [x[rows] for x in live.args for rows in tile]
+        values = {x.tobytes(): self._single(int(x[0, 0])) for x in arrays if (x == x[0, 0]).all()}
+
+        def fetch(nodes: np.ndarray) -> str:
+            if (key := nodes.tobytes()) not in values:
+                offsets = self._places(nodes)
+                if (offsets - offsets[:, :1] == offsets[0] - offsets[0, 0]).all():
+                    row = memory.entry(offsets[:, 0] - offsets[0, 0], i)
+                    offset = text.sum(row, memory.entry(offsets[0], j))
+                else:
+                    offset = memory.entry(offsets.ravel(), text.sum(text.product(i, width), j))
+                values[key] = self._fetch(int(nodes[0, 0]), Place([offset]))
+            return values[key]
+
+        with text.loop(len(live.nodes[tile[0]])) as (i, _):
+            with text.loop(width, 1, [self._start(live)] * len(tile)) as (j, totals):
+                for k, rows in enumerate(tile):
+                    totals[k] = self._combined(live, totals[k], [fetch(x[rows]) for x in live.args])
+            for rows, total in zip(tile, totals, strict=True):
+                slot = memory.entry(self.plan.slots[live.nodes[rows]], i)
+                pointer, place = self._slot(live.arena, Place([slot]))
+                memory.store(pointer, live.group.dtype, place, total, exact=False)
+
+    def _offsets(self, live: Live) -> list[np.ndarray]:
+        """Where it reads or writes, other than its arguments. Its own slots come last."""
+        slots, op = self.plan.slots, live.group.op
+        if live.accumulates:
+            return [] if live.targets is None else [slots[live.targets]]
+        found = [slots[live.detail]] if op in _UPDATES else []
+        if op == "tiled" or isinstance(live.detail, Access):
+            found = [slots[live.detail.offsets] if op == "tiled" else live.detail.offsets]
+        return [*found, slots[live.nodes]] if slots[live.nodes[0]] >= 0 else found
+
+    def _node(self, live: Live, args: list[str], places: list[Place]) -> str:
+        op, dtype, memory, apply = (
+            live.group.op,
+            live.group.dtype,
+            self.memory,
+            self.instructions.apply,
+        )
+        if op in _UPDATES or live.accumulates:
+            if op == "scatter":
+                op, (pointer, place) = (
+                    live.detail,
+                    self._indexed(live, int(live.nodes[0]), args.pop(0)),
+                )
+            else:
+                pointer, place = self._slot(live.arena, places[0])
+            term = apply("mul", dtype, args, dtype) if len(args) > 1 else args[0]
+            memory.update(pointer, dtype, place, _UPDATES.get(op, op), term)
+            return ""
+        if op in ("store", "store sum"):
+            self._write(live.detail, places[0], args[0], is_summed=op == "store sum")
+            return ""
+        if op == "constant":
+            value = self.instructions.constant(live.detail, dtype)
+        elif op == "step":
+            value = self.instructions.joined([self.step], "i64")
+        elif op == "tiled":
+            ahead = self.text.product(self.step_in_tile, live.detail.stride)
+            pointer, place = self._slot(live.arena, self._shifted(places[0], ahead))
+            value = memory.load(pointer, dtype, place)
+        elif op == "load":
+            stored, (pointer, place) = (
+                self.ports[live.detail.port].dtype,
+                self._own(live.detail, places[0]),
+            )
+            value = self.instructions.cast(
+                memory.load(pointer, stored, place, False), stored, dtype
+            )
+        elif op == "lookup":
+            stored = self._stored_dtype(node := int(live.detail[0]))
+            pointer, place = self._indexed(live, node, args[0])
+            value = self.instructions.cast(memory.load(pointer, stored, place), stored, dtype)
+        else:
+            given = self._stored_dtype(node := live.args[-1].flat[0])
+            given = self.ports[node // SHARED - 1].held_as if node >= SHARED else given
+            value = apply(op, dtype, args, given)
+        if self.plan.slots[live.nodes[0]] >= 0:
+            pointer, place = self._slot(live.arena, places[-1])
+            memory.store(pointer, dtype, place, value, exact=False)
+        return value
+
+    def _write(self, access: Access, place: Place, value: str, *, is_summed: bool) -> None:
+        port = self.ports[access.port]
+        if is_summed and self.layout.paths > 1:
+            args = self.is_real, value, "zeroinitializer"
+            value = self.instructions.apply("select", port.dtype, args, port.dtype)
+            value = self.instructions.across_lanes("add", value, port.dtype)
+            pointer = self.pointers[access.port]
+            place = self._shifted(place, self.text.product(self.vector, access.stride))
+        else:
+            pointer, place = self._own(access, place)
+        value = self.instructions.cast(value, port.held_as, port.dtype)
+        self.memory.store(pointer, port.dtype, place, value, exact=True)
+
+    def _own(self, access: Access, place: Place) -> tuple[str, Place]:
+        """In a port that has numbers for each path."""
+        pointer = self.pointers[access.port]
+        if self.ports[access.port].pace == Pace.TAPE:
+            return pointer, self._widened(place)
+        starts = [self.text.product(path, access.stride) for path in self.paths]
+        offsets = [x for start in starts for x in self._shifted(place, start).offsets]
+        return pointer, place._replace(offsets=offsets)
+
+    def _indexed(self, live: Live, first: int, places: str) -> tuple[str, Place]:
+        """At `places` in the table that starts at the node `first`."""
+        is_one = self.layout.entries == 1 or live.size == 1
+        is_one &= self.layout.paths == 1 or self.plan.owner(live.args[0][0]).is_uniform
+        places, kind = (
+            self.memory.existing(places, "add", torch.int64),
+            self.instructions.vector(torch.int64),
+        )
+        lanes = range(1 if is_one else self.instructions.lanes)
+        place = Place([self.text.value(f"extractelement {kind} {places}, i64 {k}") for k in lanes])
+        if first >= SHARED:
+            return self.pointers[first // SHARED - 1], self._shifted(place, first % SHARED)
+        arena, place = self.plan.owner(first).arena, self._shifted(place, self.plan.slots[first])
+        if is_one or self.layout.paths == 1:
+            return self._slot(arena, place)
+        starts = (self.text.product(x, self.layout.paths) for x in place.offsets)
+        return self.pointers[arena], Place([self.text.sum(x, k) for k, x in enumerate(starts)])
+
+    def _slot(self, arena: tuple[torch.dtype, bool], place: Place) -> tuple[str, Place]:
+        return self.pointers[arena], place if arena[1] else self._widened(place)
+
+    def _widened(self, place: Place) -> Place:
+        """In memory that has a number for each lane's path at each offset."""
+        if self.layout.paths == 1:
+            return place
+        return Place([self.text.product(place.offsets[0], self.layout.paths)], is_run=True)
+
+    def _shifted(self, place: Place, distance: Any) -> Place:
+        return place._replace(offsets=[self.text.sum(x, distance) for x in place.offsets])
+
+    def _single(self, node: int) -> str:
+        if node in self._computed:
+            return self._computed[node]
+        if node not in self._read:
+            self._read[node] = self._fetch(node, Place([str(self._places(np.array([node]))[0])]))
+        return self._read[node]
+
+    def _fetch(self, node: int, place: Place) -> str:
+        """From the port or the arena of `node`."""
+        if node < SHARED:
+            arena = self.plan.owner(node).arena
+            pointer, place = self._slot(arena, place)
+            return self.memory.load(pointer, arena[0], place)
+        port = self.ports[node // SHARED - 1]
+        value = self.memory.load(self.pointers[node // SHARED - 1], port.dtype, place, False)
+        return self.instructions.cast(value, port.dtype, port.held_as)
+
+    def _places(self, nodes: np.ndarray) -> np.ndarray:
+        return nodes % SHARED if nodes.flat[0] >= SHARED else self.plan.slots[nodes]
+
+    def _fused(self, live: Live, nodes: np.ndarray) -> Live | None:
+        source = self.plan.fused_source(live, nodes)
+        return source if source is not None and source.stage == live.stage else None
+
+    def _stored_dtype(self, node: int) -> torch.dtype:
+        if node >= SHARED:
+            return self.ports[node // SHARED - 1].dtype
+        return self.plan.owner(node).group.dtype
+
+
+def _neutral(op: str, dtype: torch.dtype) -> Any:
+    if dtype.is_floating_point:
+        return _NEUTRAL[op]
+    return (
+        _NEUTRAL[op] > 0
+        if dtype == torch.bool
+        else int(min(max(_NEUTRAL[op], -(2**63)), 2**63 - 1))
+    )
+
+
+def _stored(dtype: torch.dtype) -> str:
+    return "i8" if dtype == torch.bool else TYPES[dtype]

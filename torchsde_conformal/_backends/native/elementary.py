@@ -10,9 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from numpy.polynomial import Chebyshev, Polynomial
 
-from .array import Array, apart, applied, where
+from .array import Array, apart, applied, fma, where
 
 _TAYLOR_TERMS = 20
 _SERIES: dict[str, tuple[Callable[[int], float], tuple[float, float]]] = {
@@ -41,7 +40,7 @@ def tanh(x: Array) -> Array:
     size = abs(x)
     whole, rest = _split_exp(2 * where(size > 20, 20, size))
     scale = _power_of_two(whole)
-    grown = scale * rest + (scale - 1)
+    grown = fma(scale, rest, scale - 1)
     return applied("copysign", grown / (grown + 2), x)
 
 
@@ -55,7 +54,7 @@ def log(x: Array, factor: float) -> Array:
     exponent = _from_bits((shifted >> fraction) + ((bias + fraction) << fraction), x)
     ratio = apart((mantissa - 1) / (mantissa + 1))
     whole = exponent - (2.0**fraction + bias)
-    return whole * (factor * math.log(2)) + ratio * _series("atanh", ratio * ratio, 2 * factor)
+    return fma(ratio, _series("atanh", ratio * ratio, 2 * factor), whole * (factor * math.log(2)))
 
 
 def cos_pi(x: Array) -> Array:
@@ -72,8 +71,8 @@ def _split_exp(x: Array) -> tuple[Array, Array]:
     """`k` and `r` with `exp(x) = 2ᵏ (1 + r)`."""
     *_, short, rest = _FORMATS[x.dtype]
     whole = applied("round", x * (1 / math.log(2)))
-    small = x - whole * short - whole * rest
-    return whole, small + small * small * _series("exp", small)
+    small = fma(whole, -rest, fma(whole, -short, x))
+    return whole, fma(small * small, _series("exp", small), small)
 
 
 def _power_of_two(whole: Array) -> Array:
@@ -93,10 +92,12 @@ def _series(name: str, x: Array, factor: float = 1.0) -> Array:
     """Even and odd terms apart, which halves the chain of operations that wait for each other."""
     square, coefficients = x * x, [factor * c for c in _economised(name, torch.finfo(x.dtype).eps)]
     even, odd = (
-        functools.reduce(lambda total, term: total * square + term, part[-2::-1], x.like(part[-1]))
+        functools.reduce(
+            lambda total, term: fma(total, square, term), part[-2::-1], x.like(part[-1])
+        )
         for part in (coefficients[::2], coefficients[1::2])
     )
-    return even + odd * x
+    return fma(odd, x, even)
 
 
 @functools.cache
@@ -104,9 +105,11 @@ def _economised(name: str, eps: float) -> list[float]:
     coefficient, domain = _SERIES[name]
     series = np.array([coefficient(k) for k in range(_TAYLOR_TERMS)])
     allowed = eps * (2 if name == "exp" else abs(series[0]) / 4)
-    while True:
-        smallest = Chebyshev.basis(len(series) - 1, domain).convert(kind=Polynomial).coef
-        error = series[-1] / smallest[-1]
-        if abs(error) > allowed:
-            return series.tolist()
-        series = (series - error * smallest)[:-1]
+    # Chebyshev's polynomials on the domain, as coefficients of the powers.
+    line = np.array([-sum(domain), 2]) / (domain[1] - domain[0])
+    basis = [np.ones(1), line]
+    while len(basis) < _TAYLOR_TERMS:
+        basis.append(2 * np.convolve(line, basis[-1]) - np.append(basis[-2], [0, 0]))
+    while abs(error := series[-1] / basis[len(series) - 1][-1]) <= allowed:
+        series = (series - error * basis[len(series) - 1])[:-1]
+    return series.tolist()

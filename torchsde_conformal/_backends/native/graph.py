@@ -8,6 +8,7 @@ which becomes a loop.
 import bisect
 import enum
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,12 @@ SHARED = 2**40
 COUPLED = "the model couples the paths of the batch"
 
 _UNROLLED, _UNROLLED_TERMS, _UNROLLED_REDUCTION = 8, 4, 48
-_REORDERED_FROM = 256
+_REORDERED_FROM, _SPLIT_FROM, _PACKED_FROM = 256, 32, 64
 _MOST_NODES = 2**24
 _COMMUTING = {"add", "mul", "and", "or", "xor"}
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
+# A node's level says how often it is computed. Each loop inside a step has a higher one.
+ONCE, EACH_STEP = 0, 1
 
 
 class Pace(enum.Enum):
@@ -71,6 +74,14 @@ class Tiled(NamedTuple):
     stride: int
 
 
+class Loop(NamedTuple):
+    """A loop inside a step. It runs while its condition holds in any lane."""
+
+    level: int
+    limit: int  # of its rounds
+    effects: list[int]  # the first nodes of the groups that start, carry and run it
+
+
 class Group(NamedTuple):
     """The nodes from `first` on. Each argument has one node for each, or a row in a reduction."""
 
@@ -79,9 +90,10 @@ class Group(NamedTuple):
     first: int
     size: int
     args: tuple[np.ndarray, ...] = ()
-    detail: Any = (
-        None  # a constant's value, an `Access`, a `Tiled`, or the variables that are assigned
-    )
+    # A constant's value, an `Access`, a `Tiled`, a `Loop`, the variables that are assigned, the
+    # table of a lookup, or how a scatter combines its terms.
+    detail: Any = None
+    level: int | None = None  # unless it is the highest of the arguments' levels
 
     @property
     def is_reduction(self) -> bool:
@@ -89,10 +101,14 @@ class Group(NamedTuple):
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, batch: int) -> None:
+        self.batch = batch
         self.groups: list[Group] = []
         self.ports: list[Port] = []
+        self.literals: list[np.ndarray] = []  # the contents of the ports ("literal", k)
+        self.failures: list[int] = []  # nodes that are true where eager torch raises an error
         self.size = 0
+        self._levels = [EACH_STEP]  # of the loops that are open
         self._firsts: list[int] = []
         self._known: dict[Any, int] = {}
 
@@ -108,15 +124,29 @@ class Graph:
         kind = float if dtype.is_floating_point else bool if dtype == torch.bool else int
         return self._once(("constant", dtype, repr(kind(value))), 1, (), kind(value))
 
+    def literal(self, values: np.ndarray) -> np.ndarray:
+        """Nodes for numbers that are known now. They stay out of the code."""
+        dtype = torch.from_numpy(flat := values.flatten()).dtype
+        key = "literal", dtype, flat.tobytes()
+        if self._known.setdefault(key, len(self.literals)) == len(self.literals):
+            self.literals.append(flat)
+        port = self.port(Port(("literal", self._known[key]), dtype))
+        return SHARED * (port + 1) + np.arange(values.size).reshape(values.shape)
+
     def new(
-        self, op: str, dtype: torch.dtype, size: int, *args: np.ndarray, detail: Any = None
+        self,
+        op: str,
+        dtype: torch.dtype,
+        size: int,
+        *args: np.ndarray,
+        detail: Any = None,
+        level: int | None = None,
     ) -> np.ndarray:
         """Nodes that are never merged with others, such as variables and writes."""
         if self.size + size > _MOST_NODES:
             raise Unsupported("the model is too large for a native kernel")
-        if size > 1:
-            args = tuple(map(self._of_one_kind, args))
-        self.groups.append(Group(op, dtype, self.size, size, args, detail))
+        args = tuple(map(self._of_one_kind, args))
+        self.groups.append(Group(op, dtype, self.size, size, args, detail, level))
         self._firsts.append(self.size)
         self.size += size
         return np.arange(self.size - size, self.size)
@@ -138,13 +168,82 @@ class Graph:
 
         return np.concatenate([part(offsets[rows]) for rows in pieces(len(offsets))])
 
-    def apply(self, op: str, dtype: torch.dtype, *args: np.ndarray) -> np.ndarray:
-        """Elementwise, on arrays that broadcast."""
+    def variables(self, dtype: torch.dtype, size: int, level: int = EACH_STEP) -> np.ndarray:
+        sizes = (len(range(size)[rows]) for rows in pieces(size))
+        return np.concatenate([self.new("variable", dtype, x, level=level) for x in sizes])
+
+    def assign(
+        self, op: str, targets: np.ndarray, nodes: np.ndarray, level: int | None
+    ) -> list[int]:
+        """Write `nodes` to variables. Returns the first node of each group that does so."""
+        firsts = []
+        for rows in pieces(len(targets)) if len(targets) else ():
+            dtype, source = self.group_of(targets[0]).dtype, self.in_order(nodes[rows])
+            owners = np.searchsorted(self._firsts, source[source < SHARED], side="right") - 1
+            # Another assignment could overwrite a variable before this one has read it.
+            if any(self.groups[k].op == "variable" for k in set(owners.tolist())):
+                source = self.new("copy", dtype, len(source), source, level=level)
+            write = self.new(op, dtype, len(source), source, detail=targets[rows], level=level)
+            firsts.append(int(write[0]))
+        return firsts
+
+    def begin_loop(
+        self, starts: Sequence[tuple[torch.dtype, np.ndarray]], limit: int
+    ) -> tuple[Loop, list[np.ndarray]]:
+        """The loop, and its variables. The first is its condition."""
+        loop = Loop(EACH_STEP + 1 + len(self.groups), limit, [])
+        variables = [self.variables(dtype, len(x), loop.level) for dtype, x in starts]
+        for targets, (_, nodes) in zip(variables, starts, strict=True):
+            loop.effects.extend(self.assign("assign", targets, nodes, self._levels[-1]))
+        self._levels.append(loop.level)
+        return loop, variables
+
+    def end_loop(
+        self, loop: Loop, variables: Sequence[np.ndarray], following: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """The last values of the variables, which become `following` after each round."""
+        for targets, nodes in zip(variables, following, strict=True):
+            loop.effects.extend(self.assign("carry", targets, nodes, loop.level))
+        self._levels.pop()
+        new = functools.partial(self.new, detail=loop, level=self._levels[-1])
+        loop.effects.append(int(new("loop", torch.bool, 1, variables[0])[0]))
+        parts = ([x[rows] for rows in pieces(len(x))] for x in variables)
+        return [
+            np.concatenate([new("result", self.group_of(x[0]).dtype, len(x), x) for x in part])
+            for part in parts
+        ]
+
+    def apply(
+        self, op: str, dtype: torch.dtype, *args: np.ndarray, table: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Elementwise, on arrays that broadcast. A "lookup" reads places in `table`."""
+        if all(x.size == 1 for x in args):
+            node = self._applied(op, dtype, [x.reshape(1) for x in args], table)
+            return node.reshape((1,) * max(x.ndim for x in args))
         shape = np.broadcast_shapes(*(x.shape for x in args))
         distinct = _without_repeats([np.broadcast_to(x, shape) for x in args], len(shape))
-        flat = [x.reshape(-1) for x in distinct]
-        parts = [self._applied(op, dtype, [x[rows] for x in flat]) for rows in pieces(len(flat[0]))]
-        return np.broadcast_to(np.concatenate(parts).reshape(distinct[0].shape), shape)
+        flat, nodes = [x.reshape(-1) for x in distinct], np.empty(distinct[0].size, dtype=np.int64)
+        for rows in _components(distinct[0].shape) or pieces(len(nodes)):
+            nodes[rows] = self._applied(op, dtype, [x[rows] for x in flat], table)
+        return np.broadcast_to(nodes.reshape(distinct[0].shape), shape)
+
+    def table(self, dtype: torch.dtype, nodes: np.ndarray) -> np.ndarray:
+        """A copy of `nodes` in consecutive slots, for lookups."""
+        first = self._once(("copy", dtype, "table", nodes.tobytes()), len(nodes), (nodes,))
+        return first + np.arange(len(nodes))
+
+    def scatter(
+        self, op: str, dtype: torch.dtype, size: int, places: np.ndarray, terms: np.ndarray
+    ) -> np.ndarray:
+        """`size` zeros, with each of `terms` added ("add") or written ("copy") at its place."""
+        places, terms = np.broadcast_arrays(places, terms)
+        # A scatter for each component fuses with the loop that computes its terms.
+        parts = _components(places.shape) if op == "add" and places.size >= 2 * size else []
+        totals = []
+        for rows in parts or [slice(None)]:
+            at = self.new("place", torch.int64, len(places.flat[rows]), places.reshape(-1)[rows])
+            totals.append(self.new("scatter", dtype, size, at, terms.reshape(-1)[rows], detail=op))
+        return functools.reduce(functools.partial(self.apply, "add", dtype), totals)
 
     def reduce(self, op: str, dtype: torch.dtype, *args: np.ndarray) -> np.ndarray:
         """Along the last axis. With two arguments, the terms are their products."""
@@ -153,13 +252,18 @@ class Graph:
         if distinct[0].size > _MOST_NODES:
             raise Unsupported("the model is too large for a native kernel")
         if shape[-1] <= _UNROLLED_TERMS or distinct[0].size <= _UNROLLED_REDUCTION:
-            columns = ([x[..., k] for x in distinct] for k in range(shape[-1]))
-            terms = (x[0] if len(x) == 1 else self.apply("mul", dtype, *x) for x in columns)
-            nodes = functools.reduce(functools.partial(self.apply, op, dtype), terms)
+            first, *columns = ([x[..., k] for x in distinct] for k in range(shape[-1]))
+            nodes = first[0] if len(args) == 1 else self.apply("mul", dtype, *first)
+            for column in columns:
+                nodes = self.apply(op if len(args) == 1 else "fma", dtype, *column, nodes)
         else:
-            rows = tuple(self._of_one_kind(x.reshape(-1, shape[-1])) for x in distinct)
-            key = op, dtype, rows[0].shape, *(x.tobytes() for x in rows)
-            nodes = self._once(key, len(rows[0]), rows) + np.arange(len(rows[0]))
+            kept = distinct[0].shape[:-1]
+            nodes = np.empty(distinct[0].size // shape[-1], dtype=np.int64)
+            parts = _components((len(nodes) * shape[-1] // kept[-1], kept[-1])) if kept else []
+            for part in parts if parts and len(args) == 1 else [slice(None)]:
+                rows = tuple(self._of_one_kind(x.reshape(-1, shape[-1])[part]) for x in distinct)
+                key = op, dtype, rows[0].shape, *(x.tobytes() for x in rows)
+                nodes[part] = self._once(key, len(rows[0]), rows) + np.arange(len(rows[0]))
         return np.broadcast_to(nodes.reshape(distinct[0].shape[:-1]), shape[:-1])
 
     def in_order(self, nodes: np.ndarray) -> np.ndarray:
@@ -172,7 +276,8 @@ class Graph:
             return nodes
         group = self.group_of(nodes[0])
         rows = nodes - group.first
-        if group.op not in ("add", "mul") or group.is_reduction or (np.diff(rows) == 1).all():
+        is_cheap = group.op in ("add", "mul", "fma") and not group.is_reduction
+        if not is_cheap or (np.diff(rows) == 1).all():
             return nodes
         if not np.array_equal(np.sort(rows), np.arange(group.size)):
             return nodes
@@ -205,29 +310,57 @@ class Graph:
         is_whole = ((rows >= lead.first) & (rows < lead.first + lead.size)).all()
         groups = [lead] if is_whole else [self.group_of(min(row[0], self.size)) for row in rows]
         parts = list(zip(groups, [rows] if is_whole else rows[:, None], strict=True))
-        if not lead.args or any(
-            (x.op, x.dtype) != (lead.op, lead.dtype) or (part - x.first >= x.size).any()
-            for x, part in parts
+        if (
+            not lead.args
+            or lead.op in ("scatter", "result")
+            or any(
+                (x.op, x.dtype) != (lead.op, lead.dtype)
+                or (part - x.first >= x.size).any()
+                or (x.op == "lookup" and x.detail[0] != lead.detail[0])
+                for x, part in parts
+            )
         ):
             raise Unsupported(COUPLED)
         args = []
         for index in range(len(lead.args)):
             whole = np.concatenate([x.args[index][part - x.first] for x, part in parts])
             args.append(self.per_path(whole.reshape(len(rows), -1)).reshape(whole.shape[1:]))
-        return (self.reduce if lead.is_reduction else self.apply)(lead.op, lead.dtype, *args)
+        if lead.is_reduction:
+            return self.reduce(lead.op, lead.dtype, *args)
+        return self.apply(
+            "copy" if lead.op == "place" else lead.op, lead.dtype, *args, table=lead.detail
+        )
 
-    def _applied(self, op: str, dtype: torch.dtype, args: list[np.ndarray]) -> np.ndarray:
+    def _applied(
+        self, op: str, dtype: torch.dtype, args: list[np.ndarray], table: np.ndarray | None = None
+    ) -> np.ndarray:
         if not len(args[0]):
             return args[0]
+        if op == "fma" and self._uniform_value(args[2]) == 0:
+            op, args = "mul", args[:2]
+        elif op == "fma" and 1 in (values := [self._uniform_value(x) for x in args[:2]]):
+            op, args = "add", [args[values[0] == 1], args[2]]
         if op in _COMMUTING and self._uniform_value(args[0]) is not None:
             args = args[::-1]
         if op in _NEUTRAL and self._uniform_value(args[1]) == _NEUTRAL[op]:
             return args[0]
         if op == "select" and (condition := self._uniform_value(args[0])) is not None:
             return args[1 if condition else 2]
-        args = list(map(self.in_order, args))
+        args, rows = [self._packed(self.in_order(x)) for x in args], np.arange(len(args[0]))
         key = op, dtype, *(x.tobytes() for x in args)
-        return self._once(key, len(args[0]), tuple(args)) + np.arange(len(args[0]))
+        if table is not None:
+            args = [self._once(("place", torch.int64, key[2]), len(rows), tuple(args)) + rows]
+            key = *key, int(table[0])
+        return self._once(key, len(rows), tuple(args), table) + rows
+
+    def _packed(self, nodes: np.ndarray) -> np.ndarray:
+        """Copy a few nodes that a loop reads many times side by side, for whole vector loads."""
+        if len(nodes) < _PACKED_FROM or nodes.max() >= SHARED or np.ptp(nodes) >= len(nodes) - 1:
+            return nodes
+        few, places = np.unique(nodes, return_inverse=True)
+        if 4 * len(few) > len(nodes) or len(few) <= _UNROLLED or np.ptp(few) < len(few):
+            return nodes
+        return self.table(self.group_of(few[0]).dtype, few)[places]
 
     def _uniform_value(self, nodes: np.ndarray) -> Any:
         return self.value_of(nodes[0]) if len(nodes) == 1 or (nodes == nodes[0]).all() else None
@@ -239,8 +372,7 @@ class Graph:
 
     def _of_one_kind(self, nodes: np.ndarray) -> np.ndarray:
         """A loop reads an argument from one port or from the lanes, so a mixture is copied."""
-        ports = nodes // SHARED
-        if (ports == ports.flat[0]).all():
+        if nodes.size == 1 or ((ports := nodes // SHARED) == ports.flat[0]).all():
             return nodes
         nodes = nodes.copy()
         for port in np.unique(ports[ports > 0]).tolist():
@@ -252,6 +384,17 @@ class Graph:
 def pieces(size: int) -> list[slice]:
     """How `size` nodes are divided into groups."""
     return [slice(k, k + 1) for k in range(size)] if 0 < size <= _UNROLLED else [slice(size)]
+
+
+def _components(shape: tuple[int, ...]) -> list[slice]:
+    """A long array with a short last axis, such as (x, y, z), gets a group for each component.
+
+    Their loops then fuse with those over lengths and energies.
+    """
+    if not shape or not 1 < shape[-1] <= _UNROLLED_TERMS:
+        return []
+    is_long = np.prod(shape[:-1]) >= _SPLIT_FROM
+    return [slice(k, None, shape[-1]) for k in range(shape[-1]) if is_long]
 
 
 def _without_repeats(arrays: list[np.ndarray], axes: int) -> list[np.ndarray]:

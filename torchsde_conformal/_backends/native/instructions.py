@@ -7,11 +7,55 @@ import itertools
 import platform
 import struct
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+
+from ..interface import Unsupported
+
+LIBRARY = (
+    *("expm1", "exp2", "log", "log1p", "log2", "log10", "pow", "hypot", "erf", "erfc", "lgamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "asinh", "acosh", "atanh"),
+)
+# From SciPy, lane by lane.
+SPECIAL = (
+    *("psi", "erfcx", "erfinv", "ndtri", "log_ndtr", "gammainc", "gammaincc"),
+    *("i0", "i0e", "i1", "i1e", "j0", "j1", "y0", "y1", "k0", "k0e", "k1", "k1e"),
+)
+_OF_TWO = {"pow", "hypot", "atan2", "fmod", "gammainc", "gammaincc"}
+TYPES = {
+    torch.float64: "double",
+    torch.float32: "float",
+    torch.int64: "i64",
+    torch.int32: "i32",
+    torch.bool: "i1",
+}
+# For floats, integers and booleans.
+_BINARY = {
+    "add": ("fadd", "add", "or"),
+    "sub": ("fsub", "sub", "xor"),
+    "mul": ("fmul", "mul", "and"),
+    "div": ("fdiv", "sdiv", ""),
+    "and": ("", "and", "and"),
+    "or": ("", "or", "or"),
+    "xor": ("", "xor", "xor"),
+    "shl": ("", "shl", ""),
+    "lshr": ("", "lshr", ""),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
+    "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "ne": ("fcmp une", "icmp ne", "icmp ne"),
+}
+_INTRINSICS = {
+    **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign")},
+    "abs": "fabs",
+    "round": "rint",
+    "fma": "fmuladd",
+}
 
 
 class Target(NamedTuple):
@@ -23,6 +67,12 @@ class Target(NamedTuple):
     def vector_bytes(self) -> int:
         features = self.features.split(",")
         return 64 if "+avx512dq" in features else 32 if "+avx2" in features else 16
+
+    @property
+    def can_round(self) -> bool:
+        return not self.triple.startswith("x86") or bool(
+            {"+sse4.1", "+avx2"} & {*self.features.split(",")}
+        )
 
     def vector_function(self, name: str, dtype: torch.dtype) -> tuple[str, int, int] | None:
         """The symbol, address and lanes of the SLEEF routine that torch exports, if it does."""
@@ -76,12 +126,41 @@ def _torch_library() -> ctypes.CDLL | None:
         return None
 
 
+def _scalar_function(name: str) -> int:
+    """The address of a C function of doubles. A missing symbol would end the process."""
+    if name in SPECIAL:
+        from scipy.special import cython_special
+
+        api, text = ctypes.pythonapi, ctypes.c_char_p
+        name_of = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))
+        address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, text)(
+            ("PyCapsule_GetPointer", api)
+        )
+        signature = (
+            f"double ({'double, ' * (1 + (name in _OF_TWO))}int __pyx_skip_dispatch)".encode()
+        )
+        for prefix in ("", "__pyx_fuse_0", "__pyx_fuse_1"):
+            capsule = cython_special.__pyx_capi__.get(prefix + name)
+            if capsule is not None and name_of(capsule) == signature:
+                return address_of(capsule, signature)
+    elif (function := getattr(_c_library(), name, None)) is not None:
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
+    raise Unsupported(f"this system's libraries have no function `{name}`")
+
+
+@functools.cache
+def _c_library() -> ctypes.CDLL:
+    """Elsewhere than on Windows, the process has loaded it under a name that varies."""
+    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+
+
 class Text:
+    """The text of one LLVM function. llvmlite's own builder would take longer than LLVM does."""
+
     def __init__(self) -> None:
-        self.lines: list[str] = []
-        self.locals: list[str] = []
+        self.lines: list[str] = ["entry:"]
         self.declarations: dict[str, str] = {}
-        self._numbers = itertools.count()
+        self._numbers, self._block = itertools.count(), "entry"
 
     def value(self, instruction: str) -> str:
         name = f"%v{next(self._numbers)}"
@@ -91,83 +170,65 @@ class Text:
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)
 
+    def sum(self, x: Any, y: Any) -> str:
+        """Of two integers, each a number or the name of a value."""
+        x, y = sorted((str(x), str(y)), key=lambda each: each[0] != "%")
+        if x[0] != "%":
+            return str(int(x) + int(y))
+        return x if y == "0" else self.value(f"add nsw i64 {x}, {y}")
+
+    def product(self, x: str, factor: int) -> str:
+        if x[0] != "%" or factor == 0:
+            return str(factor and int(x) * factor)
+        return x if factor == 1 else self.value(f"mul nsw i64 {x}, {factor}")
+
     def declare(self, name: str, declaration: str) -> None:
         self.declarations.setdefault(name, declaration)
-
-    def local(self, kind: str, start: str) -> str:
-        """The address of a variable, which LLVM will keep in a register."""
-        name = f"%v{next(self._numbers)}"
-        self.locals.append(f"{name} = alloca {kind}")
-        self.do(f"store {kind} {start}, ptr {name}")
-        return name
 
     def label(self) -> str:
         return f"b{next(self._numbers)}"
 
-    def enter(self, label: str) -> None:
-        self.lines += [f"br label %{label}", f"{label}:"]
+    def enter(self, label: str, branch: str | None = None) -> None:
+        self.lines += [branch or f"br label %{label}", f"{label}:"]
+        self._block = label
 
     @contextlib.contextmanager
-    def loop(self, count: int | str) -> Iterator[str]:
-        """Over `count` indices, which must be at least one."""
-        if count == 1:
-            yield "0"
+    def loop(
+        self,
+        count: int | str,
+        step: int = 1,
+        carried: Sequence[tuple[str, str]] = (),
+        while_: Callable[[], str] | None = None,
+    ) -> Iterator[tuple[str, list[str]]]:
+        """Over the indices below `count`, of which there must be one.
+
+        `carried` has types and first values. The body replaces each value in the list that it gets.
+        """
+        if str(count)[0] != "%" and int(count) <= step:
+            yield "0", [start for _, start in carried]
             return
-        counter, body, after = self.local("i64", "0"), self.label(), self.label()
+        before, body, after = self._block, self.label(), self.label()
         self.enter(body)
-        yield (index := self.value(f"load i64, ptr {counter}"))
-        self.do(
-            f"store i64 {(following := self.value(f'add nuw nsw i64 {index}, 1'))}, ptr {counter}"
-        )
+        carried, line = [("i64", "0"), *carried], len(self.lines)
+        index, *values = (self.value("phi") for _ in carried)
+        yield index, values
+        following = self.value(f"add nuw nsw i64 {index}, {step}")
         goes_on = self.value(f"icmp slt i64 {following}, {count}")
-        self.lines += [f"br i1 {goes_on}, label %{body}, label %{after}", f"{after}:"]
+        goes_on = self.value(f"and i1 {goes_on}, {while_()}") if while_ else goes_on
+        for k, ((kind, start), last) in enumerate(zip(carried, [following, *values], strict=True)):
+            self.lines[line + k] += f" {kind} [{start}, %{before}], [{last}, %{self._block}]"
+        self.enter(after, f"br i1 {goes_on}, label %{body}, label %{after}")
 
     @contextlib.contextmanager
     def only_if(self, condition: str) -> Iterator[None]:
         body, after = self.label(), self.label()
-        self.lines += [f"br i1 {condition}, label %{body}, label %{after}", f"{body}:"]
+        self.enter(body, f"br i1 {condition}, label %{body}, label %{after}")
         yield
         self.enter(after)
 
-    def module(self, header: str) -> str:
-        function = [f"define {header} {{", *self.locals, *self.lines, "ret void", "}"]
+    def module(self, header: str, result: str = "void") -> str:
+        function = [f"define {header} {{", *self.lines, f"ret {result}", "}"]
         return "\n".join([*self.declarations.values(), *function])
-
-
-LIBRARY = (
-    *("expm1", "exp2", "log", "log1p", "log2", "log10", "pow", "hypot", "erf", "erfc", "lgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "asinh", "acosh", "atanh"),
-)
-TYPES = {
-    torch.float64: "double",
-    torch.float32: "float",
-    torch.int64: "i64",
-    torch.int32: "i32",
-    torch.bool: "i1",
-}
-# For floats, integers and booleans. `contract` allows fused multiply-adds, and nothing else.
-_BINARY = {
-    "add": ("fadd contract", "add", "or"),
-    "sub": ("fsub contract", "sub", "xor"),
-    "mul": ("fmul contract", "mul", "and"),
-    "div": ("fdiv", "sdiv", ""),
-    "rem": ("frem", "srem", ""),
-    "and": ("", "and", "and"),
-    "or": ("", "or", "or"),
-    "xor": ("", "xor", "xor"),
-    "shl": ("", "shl", ""),
-    "lshr": ("", "lshr", ""),
-    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
-    "le": ("fcmp ole", "icmp sle", "icmp ule"),
-    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
-    "ne": ("fcmp une", "icmp ne", "icmp ne"),
-}
-_INTRINSICS = {
-    **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign")},
-    "abs": "fabs",
-    "round": "rint",
-}
 
 
 class Instructions:
@@ -180,24 +241,50 @@ class Instructions:
 
     def constant(self, value: float, dtype: torch.dtype) -> str:
         if dtype.is_floating_point:
-            rounded = torch.tensor(value, dtype=dtype, device="cpu").item()
+            with np.errstate(over="ignore"):
+                rounded = float(np.float32(value)) if dtype == torch.float32 else value
             literal = "0x" + struct.pack(">d", rounded).hex()
         else:
             literal = str(value).lower()
         return f"splat ({TYPES[dtype]} {literal})"
 
-    def broadcast(self, scalar: str, element: str) -> str:
-        kind, emit = f"<{self.lanes} x {element}>", self.text.value
-        first = emit(f"insertelement {kind} poison, {element} {scalar}, i64 0")
-        return emit(
-            f"shufflevector {kind} {first}, {kind} poison, <{self.lanes} x i32> zeroinitializer"
-        )
+    def joined(self, scalars: Sequence[str], element: str) -> str:
+        """A vector of one scalar for each lane, or of one for all."""
+        kind, vector = f"<{self.lanes} x {element}>", "poison"
+        for lane, x in enumerate(scalars):
+            vector = self.text.value(f"insertelement {kind} {vector}, {element} {x}, i64 {lane}")
+        return vector if len(scalars) > 1 else _shuffle(self.text, kind, vector, [0] * self.lanes)
+
+    def shuffled(self, x: str, dtype: torch.dtype, order: Sequence[int]) -> str:
+        return _shuffle(self.text, self.vector(dtype), x, order)
+
+    def across_lanes(self, op: str, x: str, dtype: torch.dtype) -> str:
+        """The reduction of all lanes, in each of them."""
+        for bit in reversed(range(self.lanes.bit_length() - 1)):
+            other = self.shuffled(x, dtype, [lane ^ (1 << bit) for lane in range(self.lanes)])
+            x = self.apply(op, dtype, (x, other), dtype)
+        return x
+
+    def lanes_ahead(self, end: str) -> str:
+        """`end - lane`, for `is_below`."""
+        numbers = f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>"
+        return self.apply("sub", torch.int64, (self.joined([end], "i64"), numbers), torch.int64)
+
+    def is_below(self, first: str, ends: str) -> str:
+        return self.apply("lt", torch.bool, (self.joined([first], "i64"), ends), torch.int64)
 
     def apply(self, op: str, dtype: torch.dtype, args: Sequence[str], given: torch.dtype) -> str:
         """`given` is the dtype of the last argument."""
         emit, kind, result = self.text.value, self.vector(given), self.vector(dtype)
         if op in ("div", "rem") and not given.is_floating_point:
             return self._integer_division(op, *args)
+        if op == "fma" and not given.is_floating_point:
+            return self.apply(
+                "add", dtype, (self.apply("mul", dtype, args[:2], given), args[2]), given
+            )
+        # LLVM would call these by names that some systems lack.
+        if op == "rem" or (op in ("floor", "ceil", "trunc", "round") and not self.target.can_round):
+            return self.call(self._library_function(_INTRINSICS.get(op, "fmod"), dtype), kind, args)
         if op in _BINARY:
             family = 0 if given.is_floating_point else 2 if given == torch.bool else 1
             return emit(f"{_BINARY[op][family]} {kind} {args[0]}, {args[1]}")
@@ -205,10 +292,10 @@ class Instructions:
             return self.call(
                 f"llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * dtype.itemsize}", kind, args
             )
-        if op in LIBRARY:
+        if op in LIBRARY or op in SPECIAL:
             return self.call(self._library_function(op, dtype), kind, args)
         match op:
-            case "copy" | "apart":
+            case "copy" | "apart" | "place" | "result":
                 return args[0]
             case "neg":
                 return emit(f"fneg {kind} {args[0]}")
@@ -264,32 +351,44 @@ class Instructions:
         )
 
     def _library_function(self, op: str, dtype: torch.dtype) -> str:
-        """It calls SLEEF on parts of the vector, or else the C library on each lane."""
-        name, element, kind = f"lanes_{op}_{TYPES[dtype]}", TYPES[dtype], self.vector(dtype)
+        """It calls SLEEF on parts of the vector, or else a function of doubles on each lane."""
+        name, kind = f"lanes_{op}_{TYPES[dtype]}", self.vector(dtype)
         if name in self.text.declarations:
             return name
-        symbol, part, width = op + "f" * (dtype == torch.float32), element, 1
-        found = self.target.vector_function(op, dtype)
+        inner, names = (
+            Instructions(Text(), self.lanes, self.target),
+            ["%x", "%y"][: 1 + (op in _OF_TWO)],
+        )
+        text, found = inner.text, self.target.vector_function(op, dtype) if op in LIBRARY else None
         if found is not None and self.lanes % found[2] == 0:
             symbol, self.symbols[found[0]], width = found
-            part = f"<{width} x {element}>"
-        names = "xy"[: 1 + (op in ("pow", "hypot", "atan2"))]
-        lines = [f"define internal {kind} @{name}({', '.join(f'{kind} %{x}' for x in names)}) {{"]
-        for x in (*names, "result"):
-            lines.append(f"%{x}.at = alloca {kind}")
-        lines += [f"store {kind} %{x}, ptr %{x}.at" for x in names]
-        for k in range(self.lanes // width):
-            for x in (*names, "result"):
-                lines.append(f"%{x}.at{k} = getelementptr {part}, ptr %{x}.at, i64 {k}")
-            lines += [f"%{x}{k} = load {part}, ptr %{x}.at{k}" for x in names]
-            lines.append(
-                f"%r{k} = call {part} @{symbol}({', '.join(f'{part} %{x}{k}' for x in names)})"
-            )
-            lines.append(f"store {part} %r{k}, ptr %result.at{k}")
-        lines += [f"%result = load {kind}, ptr %result.at", f"ret {kind} %result", "}"]
-        self.text.declare(
-            symbol,
-            f"declare {part} @{symbol}({', '.join([part] * len(names))}) memory(none) nounwind",
-        )
-        self.text.declare(name, "\n".join(lines))
+            part, results = f"<{width} x {TYPES[dtype]}>", []
+            for k in range(0, self.lanes, width):
+                args = [f"{part} {_shuffle(text, kind, x, range(k, k + width))}" for x in names]
+                results.append(text.value(f"call {part} @{symbol}({', '.join(args)})"))
+            while len(results) > 1:
+                half, width = f"<{width} x {TYPES[dtype]}>", 2 * width
+                pairs = zip(results[::2], results[1::2], strict=True)
+                results = [_shuffle(text, half, x, range(width), y) for x, y in pairs]
+            result = results[0]
+        else:
+            symbol, part, results = f"torchsde_conformal_{op}", "double", []
+            self.symbols[symbol], wide = _scalar_function(op), self.vector(torch.float64)
+            doubles = [inner.cast(x, dtype, torch.float64) for x in names]
+            for k in range(self.lanes):
+                args = [
+                    f"double {text.value(f'extractelement {wide} {x}, i64 {k}')}" for x in doubles
+                ]
+                args += ["i32 0"] * (op in SPECIAL)
+                results.append(text.value(f"call double @{symbol}({', '.join(args)})"))
+            result = inner.cast(inner.joined(results, part), torch.float64, dtype)
+        types = ", ".join(x.rpartition(" ")[0] for x in args)
+        self.text.declare(symbol, f"declare {part} @{symbol}({types}) nounwind")
+        header = f"internal {kind} @{name}({', '.join(f'{kind} {x}' for x in names)})"
+        self.text.declare(name, text.module(header, f"{kind} {result}"))
         return name
+
+
+def _shuffle(text: Text, kind: str, x: str, order: Sequence[int], y: str = "poison") -> str:
+    mask = f"<{len(order)} x i32> <{', '.join(f'i32 {lane}' for lane in order)}>"
+    return text.value(f"shufflevector {kind} {x}, {kind} {y}, {mask}")

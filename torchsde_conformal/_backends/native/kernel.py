@@ -1,22 +1,21 @@
 """The forward and backward time loops of a traced step: building, caching and calling them."""
 
+import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tracing import View
-from ..interface import Unsupported
-from ..step import Constants, Gradients, Signature, Steps, TracedStep
+from ..._tracing import Unsupported
+from ..step import Constants, Gradients, Steps, TracedStep
 from .array import Array, Path
-from .graph import COUPLED, Pace, Port
-from .lowering import Fixed, Lowering, SharedStorage
-from .machine import Machine
+from .graph import COUPLED, Pace, Port, held_as
+from .lowering import Lowering, SharedStorage
+from .machine import machines_for
 from .noise import increments, ports_of
-from .plan import Plan
 from .program import Program, Section
 
 # A call takes about a tenth of a second at most, so that Ctrl-C and the progress bar respond.
@@ -24,70 +23,68 @@ _OPERATIONS_A_CALL = 2**29
 _LONGEST_BLOCK = 2**20
 # Of a tape, and of the gradients that are written at each step.
 _MOST_NUMBERS = 2**24
-# For one path and step. Beyond this torch.compile can win, as benchmarks/crossover.py shows.
-_MOST_OPERATIONS, _OPERATIONS_A_COORDINATE = 500_000, 50
+_MOST_COORDINATES = 2**17
+# Noise is made for so many intervals and channels at once.
+_NOISE_A_TILE = 16
 
 
-class _Built(NamedTuple):
-    passes: list["Pass"]
-    machines: list[Machine]
-
-
-def build(step: TracedStep) -> "_Kernel":
+def build(step: TracedStep, outdated: Any = None) -> "NativeKernel":
+    """`outdated` is a kernel for the same step that relied on indices which have since changed."""
     if step.device.type != "cpu":
         raise Unsupported(f"the native kernel is for the CPU, and the state is on {step.device}")
     # Building a kernel only to find it too large would take seconds.
-    _check_pays(_OPERATIONS_A_COORDINATE * step.signature.state[0].shape[1])
-    with torch.no_grad():
-        passes = [forward_pass(step)]
-        if step.signature.backward is not None:
-            passes.append(backward_pass(step))
-    plans = [Plan(each.program) for each in passes]
-    _check_pays(max(plan.operations for plan in plans))
-    return _Kernel(step.signature, _Built(passes, [Machine(plan) for plan in plans]))
+    if max(x.shape[1] for x in step.signature.state) > _MOST_COORDINATES:
+        raise Unsupported("the model is too large for a native kernel")
+    is_on_cpu = torch.empty(0).is_cpu
+    with torch.no_grad(), contextlib.nullcontext() if is_on_cpu else torch.device("cpu"):
+        return NativeKernel(step, expects_fixed_indices=outdated is None)
 
 
-def _check_pays(operations: int) -> None:
-    if operations > _MOST_OPERATIONS:
-        raise Unsupported("the model is too large for the native kernel to be the faster")
-
-
-class _Kernel:
-    def __init__(self, signature: Signature, built: _Built) -> None:
-        self.signature, self.built, self.batch = signature, built, signature.state[0].shape[0]
-        names: Any = (port.name for machine in built.machines for port in machine.ports)
-        self.reads = {k for kind, k in names if kind == "traced"}
-        self.reads.update(*(each.fixed for each in built.passes))
-        steps = _OPERATIONS_A_CALL / max(x.operations(self.batch) for x in built.machines)
-        if (backward := self.signature.backward) is not None:
+class NativeKernel:
+    def __init__(self, step: TracedStep, *, expects_fixed_indices: bool) -> None:
+        self.signature, self.batch = step.signature, step.signature.state[0].shape[0]
+        backward, programs, self.fixed = step.signature.backward, [], list[Any]()
+        self.summed: set[Any] = set()  # the ports with a row for each vector of paths
+        for is_reversed in (False, True) if backward else (False,):
+            program, lowering = _started(step, is_reversed, expects_fixed_indices)
+            if is_reversed:
+                self.summed = _backward_loop(step, program, lowering)
+            else:
+                _forward_loop(step, program, lowering)
+            programs.append(program)
+            self.fixed += lowering.fixed
+        self.machines = machines_for(programs)
+        names = (port.name for machine in self.machines for port in machine.ports)
+        self.reads = {k for kind, k in names if kind == "traced"} | {x[0] for x in self.fixed}
+        steps = _OPERATIONS_A_CALL / max(x.operations(self.batch) for x in self.machines)
+        if backward is not None:
             pairs = zip(backward.of_inputs, self.signature.stepwise, strict=True)
-            numbers = built.passes[0].program.taped
+            numbers = programs[0].taped.total()
             numbers += sum(math.prod(x.shape) for x, is_stepwise in pairs if x and is_stepwise)
             steps = min(steps, _MOST_NUMBERS / (self.batch * numbers))
         self.length = int(min(max(steps, 1), _LONGEST_BLOCK))
 
     def fits(self, constants: Constants) -> bool:
-        fixed = (item for each in self.built.passes for item in each.fixed.items())
-        return all(torch.equal(constants[k][places], values) for k, (places, values) in fixed)
+        return all(np.array_equal(constants[k].numpy()[places], x) for k, places, x in self.fixed)
 
     def forward(
         self, state: Sequence[Tensor], steps: Steps, is_taped: bool
     ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
-        machine, output = self.built.machines[0], self.signature.output
+        machine, output = self.machines[0], self.signature.output
         new_state = [x.new_empty(x.shape) for x in state]
         outputs = torch.empty(len(steps.keep), *output.shape, dtype=output.dtype, device="cpu")
-        tape = machine.new_tape(self.batch, steps.count if is_taped else 1)
-        ports = self._ports(0, state, steps, new_state, outputs, tape)
+        tapes = machine.new_tapes(self.batch, steps.count if is_taped else 1)
+        ports = self._ports(state, steps, new_state, outputs, tapes)
         if steps.cells is not None:
             ports |= ports_of(steps.cells, steps.count)
         machine.run(ports, self.batch, steps.count, steps.keep)
-        return new_state, outputs, [tape]
+        return new_state, outputs, tapes
 
     def backward(
         self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
     ) -> tuple[Gradients, Gradients, Gradients]:
         backward: Any = self.signature.backward
-        machine, summed, gradients = self.built.machines[1], self.built.passes[1].summed, {}
+        machine, summed, gradients = self.machines[1], self.summed, {}
         for kind, views in (
             ("of input", backward.of_inputs),
             ("of captured", backward.of_captured),
@@ -98,7 +95,7 @@ class _Kernel:
                 shape = steps.count if is_stepwise else 1, *rows, *view.shape
                 gradients[kind, index] = outputs.new_empty(shape, dtype=view.dtype)
         adjoints = [x.new_empty(x.shape) for x in state]
-        ports = self._ports(1, state, steps, adjoints, outputs, tape[0])
+        ports = self._ports(state, steps, adjoints, outputs, tape)
         machine.run(ports | gradients, self.batch, steps.count, steps.keep)
 
         # NumPy adds in one order, whatever the number of threads.
@@ -115,35 +112,22 @@ class _Kernel:
 
     def _ports(
         self,
-        which: int,
         state: Sequence[Tensor],
         steps: Steps,
         new_state: Sequence[Tensor],
         outputs: Tensor,
-        tape: Tensor,
+        tapes: Sequence[Tensor],
     ) -> dict[Any, Tensor]:
         ports: dict[Any, Tensor] = {("traced", k): steps.constants[k] for k in self.reads}
-        ports |= {("literal", k): x for k, x in enumerate(self.built.passes[which].literals)}
-        ports |= {("output", 0): outputs, ("tape", 0): tape}
+        ports |= {x.name: tape for x, tape in zip(self.machines[0].taped, tapes, strict=True)}
+        ports["output", 0] = outputs
         for kind, tensors in (("state", state), ("input", steps.inputs), ("new state", new_state)):
             ports |= {(kind, index): x for index, x in enumerate(tensors)}
         return ports
 
 
-# Noise is made for so many intervals and channels at once.
-_NOISE_A_TILE = 16
-
-
-class Pass(NamedTuple):
-    program: Program
-    literals: list[Tensor]
-    fixed: Fixed
-    summed: set[Any]  # the ports that get a row for each vector of paths, which the caller adds up
-
-
-def forward_pass(step: TracedStep) -> Pass:
+def _forward_loop(step: TracedStep, program: Program, lowering: Lowering) -> None:
     signature = step.signature
-    program, lowering = _started(step, is_reversed=False)
     state = [
         program.variable(program.load(Port(("state", index), view.dtype), view.shape, axis=0))
         for index, view in enumerate(signature.state)
@@ -165,19 +149,23 @@ def forward_pass(step: TracedStep) -> Pass:
     calls = step.trace.calls[: signature.forward_calls]
     lowering.run(calls, lowering.storages, (*signature.new_state, signature.output))
     output = _by_path(program, lowering.read(signature.output))
-    program.store(Port(("output", 0), output.dtype, Pace.EACH_OUTPUT), output, Section.AFTER)
+    program.store(
+        Port(("output", 0), signature.output.dtype, Pace.EACH_OUTPUT), output, Section.AFTER
+    )
     for index, (variable, view) in enumerate(zip(state, signature.new_state, strict=True)):
         program.assign(variable, lowering.read(view), Section.CARRY)
         program.store(Port(("new state", index), view.dtype), variable, Section.END)
-    return Pass(program, lowering.literals, lowering.fixed, set())
+    program.flag_failures()
 
 
-def backward_pass(step: TracedStep) -> Pass:
+def _backward_loop(step: TracedStep, program: Program, lowering: Lowering) -> set[Any]:
+    """Returns the ports that get a row for each vector of paths."""
     signature = step.signature
     backward: Any = signature.backward
-    program, lowering = _started(step, is_reversed=True)
     for view in (*signature.state, *signature.inputs[-signature.noises :]):
-        lowering.provide(view, program.from_tape(view.shape, axis=len(view.shape) - 2))
+        lowering.provide(
+            view, program.from_tape(view.shape, held_as(view.dtype), axis=len(view.shape) - 2)
+        )
 
     adjoints: dict[int, Array] = {}
     for index, view in enumerate(backward.state_cotangents):
@@ -190,7 +178,7 @@ def backward_pass(step: TracedStep) -> Pass:
     program.assign(of_output, given, Section.BEFORE)
     program.assign(of_output, given.like(0), Section.CARRY)
 
-    lowering.may_sum = True
+    lowering.is_backward = True
     gradients = [x for x in (*backward.of_state, *backward.of_inputs, *backward.of_captured) if x]
     lowering.run(step.trace.calls, lowering.storages, gradients)
     for index, adjoint in adjoints.items():
@@ -209,14 +197,15 @@ def backward_pass(step: TracedStep) -> Pass:
             program.store(Port((kind, index), view.dtype, Pace.EACH_STEP), value, Section.STEP)
         else:
             program.store(Port((kind, index), view.dtype), program.total(value), Section.END)
-    return Pass(program, lowering.literals, lowering.fixed, summed)
+    return summed
 
 
-def _started(step: TracedStep, *, is_reversed: bool) -> tuple[Program, Lowering]:
+def _started(step: TracedStep, is_reversed: bool, fixes_indices: bool) -> tuple[Program, Lowering]:
     signature = step.signature
-    q: View = signature.state[0]
-    program = Program(q.shape[0], q.dtype, is_reversed=is_reversed)
+    batch, dtype = signature.state[0].shape[0], signature.inputs[-1].dtype
+    program = Program(batch, dtype, is_reversed=is_reversed)
     lowering = Lowering(program.graph, step.trace)
+    lowering.fixes_indices = fixes_indices
     for index, view in enumerate(signature.inputs[: -signature.noises]):
         pace = Pace.EACH_STEP if signature.stepwise[index] else Pace.FIXED
         port = Port(("input", index), view.dtype, pace)
@@ -225,6 +214,6 @@ def _started(step: TracedStep, *, is_reversed: bool) -> tuple[Program, Lowering]
 
 
 def _by_path(program: Program, value: Array) -> Array:
-    if value.is_summed:
+    if value.deferred:
         raise Unsupported(COUPLED)
     return value.along(Path(-2, 1, program.batch) if program.batch > 1 else None)

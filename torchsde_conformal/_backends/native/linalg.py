@@ -5,7 +5,8 @@ from typing import Any
 import torch
 
 from ..._tracing import View
-from .array import Array, Context, Rule, applied, constant, joined, reduced, where
+from .array import Array, Context, Rule, applied, constant, fma, joined, reduced, require, where
+from .indexing import moved
 from .reductions import first_extreme
 
 
@@ -29,8 +30,9 @@ def _factorised(matrix: Array) -> tuple[Array, Array]:
     for k in range(matrix.shape[-1]):
         place = first_extreme("max", abs(matrix[..., k:, k : k + 1]), -2)[1]
         matrix = _with_swap(matrix, k, place)
-        factors = matrix[..., k + 1 :, k : k + 1] * (1 / matrix[..., k : k + 1, k : k + 1])
-        rest = matrix[..., k + 1 :, k + 1 :] - factors * matrix[..., k : k + 1, k + 1 :]
+        pivot = matrix[..., k : k + 1, k : k + 1]
+        factors = matrix[..., k + 1 :, k : k + 1] * (1 / where(pivot.equals(0), 1, pivot))
+        rest = fma(-factors, matrix[..., k : k + 1, k + 1 :], matrix[..., k + 1 :, k + 1 :])
         below = joined([matrix[..., k + 1 :, :k], factors, rest], -1)
         matrix = joined([matrix[..., : k + 1, :], below], -2)
         pivots.append(place[..., 0] + (k + 1))
@@ -60,27 +62,66 @@ def _solved(factors: Array, pivots: Array, b: Array, *, is_transposed: bool = Fa
     return b
 
 
-def _factorises_transpose(matrix: View) -> bool:
-    """torch 2.6 does for a contiguous matrix, and its backward pass relies on that."""
-    probe = torch.ones(2, 2, device="cpu").triu()
-    does_ever = not torch.equal(torch.ops.aten._linalg_solve_ex(probe, probe)[1], probe)
-    layout = torch.empty_strided(matrix.shape, matrix.strides, device="meta")
-    return does_ever and layout.is_contiguous()
+def _factors_of(
+    context: Context, matrix: Array, operation: Any, *more: Any
+) -> tuple[Array, Array, bool]:
+    """Some operations factorise a contiguous matrix's transpose, and their gradients rely on that.
+
+    Which do depends on torch's version.
+    """
+    view: View = context.arguments["A"]
+    probe = torch.ones(2, 2).triu()
+    *_, factors, _pivots = operation(probe, *[probe] * len(more))[: 4 - len(more)]
+    layout = torch.empty_strided(view.shape, view.strides, device="meta")
+    is_transposed = not torch.equal(factors, probe) and layout.is_contiguous()
+    return *_factorised(matrix.movedim(-1, -2) if is_transposed else matrix), is_transposed
+
+
+def _diagonal(matrix: Array) -> Array:
+    return moved(lambda x: x.diagonal(0, -2, -1), matrix)
+
+
+def _first_zero_pivot(factors: Array, checks: bool) -> Array:
+    """LAPACK's `info`."""
+    is_zero = _diagonal(factors).equals(0)
+    found, place = first_extreme("max", is_zero.to(torch.int64), -1)
+    if checks:
+        require(~is_zero)
+    return (found * (place + 1))[..., 0]
 
 
 def _solve(context: Context, matrix: Array, b: Array, is_left: bool, checks: bool) -> Any:
-    if not is_left or len(b.shape) < len(matrix.shape):
-        return NotImplemented
-    is_transposed = _factorises_transpose(context.arguments["A"])
-    factors, pivots = _factorised(matrix.movedim(-1, -2) if is_transposed else matrix)
-    solution = _solved(factors, pivots, b, is_transposed=is_transposed)
-    return solution, factors, pivots, pivots[..., 0] * 0
+    factors, pivots, is_transposed = _factors_of(context, matrix, context.operation, b)
+    if len(b.shape) == 1 or b.shape == matrix.shape[:-1]:
+        solution = _solved(factors, pivots, b[..., None], is_transposed=is_transposed)[..., 0]
+    else:
+        solution = _lu_solve(context, factors, pivots, b, is_left, is_transposed)
+    return solution, factors, pivots, _first_zero_pivot(factors, checks)
 
 
 def _lu_solve(
     _: Context, factors: Array, pivots: Array, b: Array, left: bool, adjoint: bool
-) -> Any:
-    return _solved(factors, pivots, b, is_transposed=adjoint) if left else NotImplemented
+) -> Array:
+    if left:
+        return _solved(factors, pivots, b, is_transposed=adjoint)
+    return _solved(factors, pivots, b.movedim(-1, -2), is_transposed=not adjoint).movedim(-1, -2)
+
+
+def _inverse(_: Context, matrix: Array, checks: bool) -> tuple[Array, Array]:
+    factors, pivots = _factorised(matrix)
+    identity = matrix.like(torch.eye(matrix.length).tolist())
+    return _solved(factors, pivots, identity), _first_zero_pivot(factors, checks)
+
+
+def _determinant(context: Context, matrix: Array) -> list[Array]:
+    factors, pivots, _ = _factors_of(context, matrix, context.operation)
+    unmoved = pivots.like(list(range(1, matrix.length + 1)))
+    diagonal = where(pivots.equals(unmoved), _diagonal(factors), -_diagonal(factors))
+    if len(context.results) == 3:
+        return [reduced("mul", [diagonal], [-1])[..., 0], factors, pivots]
+    sign = reduced("mul", [(diagonal > 0).to(matrix.dtype) - (diagonal < 0).to(matrix.dtype)], [-1])
+    size = reduced("add", [applied("log", abs(diagonal))], [-1])
+    return [sign[..., 0], size[..., 0], factors, pivots]
 
 
 def _triangular(_: Context, matrix: Array, b: Array, upper: bool, left: bool, unit: bool) -> Array:
@@ -91,19 +132,41 @@ def _triangular(_: Context, matrix: Array, b: Array, upper: bool, left: bool, un
 
 
 def _cholesky(_: Context, matrix: Array, is_upper: bool, checks: bool) -> Any:
-    if is_upper:
-        return NotImplemented
+    matrix = matrix.movedim(-1, -2) if is_upper else matrix
     columns, failure = [], constant(matrix.graph, 0, torch.int64)
     for k in range(matrix.shape[-1]):
         failure = where(failure.equals(0) & ~(matrix[..., 0, 0] > 0), k + 1, failure)
         column = matrix[..., :, :1] * (1 / applied("sqrt", matrix[..., :1, :1]))
         matrix = matrix[..., 1:, 1:] - column[..., 1:, :] * column[..., 1:, :].movedim(-1, -2)
         columns.append(joined([column.like([[0]] * k), column], -2) if k else column)
-    return joined(columns, -1), failure
+    if checks:
+        require(failure.equals(0))
+    return joined(columns, -1).movedim(-1, -1 - is_upper), failure
+
+
+def _cholesky_solve(_: Context, b: Array, factor: Array, is_upper: bool) -> Array:
+    lower = factor.movedim(-1, -1 - is_upper)
+    b = _substituted(lower, b, is_upper=False, is_unit=False)
+    return _substituted(lower.movedim(-1, -2), b, is_upper=True, is_unit=False)
+
+
+def _cross(_: Context, x: Array, y: Array, axis: int) -> Array:
+    def rolled(z: Array, shift: int) -> Array:
+        return moved(lambda each: each.roll(shift, axis), z)
+
+    return rolled(x, -1) * rolled(y, 1) - rolled(x, 1) * rolled(y, -1)
 
 
 RULES: dict[str, Rule] = {
     "_linalg_solve_ex": _solve,
+    "_linalg_det": _determinant,
+    "_linalg_slogdet": _determinant,
+    "linalg_inv_ex": _inverse,
+    "cholesky_solve": _cholesky_solve,
+    "cholesky_inverse": lambda c, x, is_upper: _cholesky_solve(
+        c, x.like(torch.eye(x.length).tolist()), x, is_upper
+    ),
+    "linalg_cross": _cross,
     "linalg_lu_solve": _lu_solve,
     "linalg_solve_triangular": _triangular,
     "linalg_cholesky_ex": _cholesky,

@@ -1,5 +1,6 @@
 """From a trace to a graph. An operation without a rule goes through torch's decompositions."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -14,14 +15,17 @@ from ..._tracing import Trace, TracedOp, View, named_arguments
 from ..interface import Unsupported
 from ..step import flat_storage
 from . import indexing, linalg, pointwise, reductions
-from .array import Array, Context, Path, Rule, constant
-from .graph import COUPLED, SHARED, Graph, Port, held_as
+from .array import Array, Context, Path, Rule, constant, deferred_in
+from .graph import COUPLED, SHARED, Graph, Loop, Port, held_as
 
 RULES: dict[str, Rule] = pointwise.RULES | reductions.RULES | indexing.RULES | linalg.RULES
 _DEEPEST = 6
-
-# By storage, the places and values of the indices that became part of the code.
-Fixed = dict[int, tuple[Tensor, Tensor]]
+# These can raise an error, so they count even if nothing uses their results.
+_CHECKED = {
+    *("_assert_async", "index", "index_select", "gather", "take", "embedding", "nll_loss_forward"),
+    *("index_put", "index_put_", "index_add", "index_add_", "scatter", "scatter_add"),
+}
+_SHORTEST_PATTERN = 32
 
 
 class Lowering:
@@ -31,9 +35,10 @@ class Lowering:
         self.graph, self.trace, self.storages = graph, trace, dict[int, AnyStorage]()
         self.root: Lowering = self if parent is None else parent.root
         self.depth: int = 0 if parent is None else parent.depth + 1
-        self.literals: list[Tensor] = []  # ("literal", k) names one as a port
-        self.fixed: Fixed = {}
-        self.may_sum = False
+        self.is_backward, self.fixes_indices = False, True
+        # The storage, places and values of each index that became part of the code.
+        self.fixed: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self._loops: list[tuple[Loop, list[Array]]] = []
         self._literal: set[int] = set()
 
     def provide(self, view: View, value: Array) -> None:
@@ -42,21 +47,27 @@ class Lowering:
     def run(
         self, calls: Sequence[TracedOp], inputs: Iterable[int], results: Iterable[View]
     ) -> None:
-        inputs = set(inputs)
-        varying = varying_storages(calls, inputs)
+        looped = (x.storage for call in calls if call.name == "loop_begin" for x in call.writes)
+        varying = varying_storages(calls, {*inputs, *looped})
         if self.root is self:
             self._literal = literal_storages(calls, self.trace.outside)
-        for call in live_calls(calls, varying, (x.storage for x in results)):
-            values = self._results(call)
-            for view, value in zip(call.results, values, strict=False):
-                if view is None or value is None:
-                    continue
-                if value.is_summed and not self.root.may_sum:
-                    raise Unsupported(COUPLED)
-                if isinstance(storage := self.storages.get(view.storage), Storage):
-                    storage.write(view, value)
-                else:
-                    self.provide(view, value)
+        kept = {"loop_end"} | (set() if self.root.is_backward else _CHECKED)
+        for call in live_calls(calls, varying, (x.storage for x in results), kept):
+            try:
+                for view, value in zip(call.results, self._results(call), strict=False):
+                    if view is not None and value is not None:
+                        self._write(view, value)
+            except Unsupported as reason:
+                place = self.trace.locate(call) if self.root is self else ""
+                raise Unsupported(f"{reason}{place}") from None
+
+    def _write(self, view: View, value: Array) -> None:
+        if value.deferred == "add" and not self.root.is_backward:
+            raise Unsupported(COUPLED)
+        if isinstance(storage := self.storages.get(view.storage), Storage):
+            storage.write(view, value)
+        else:
+            self.provide(view, value)
 
     def read(self, view: View) -> Array:
         if view.storage not in self.storages:
@@ -67,34 +78,74 @@ class Lowering:
             self.storages[view.storage] = storage
         return self.storages[view.storage].read(view)
 
-    def known(self, indices: Array) -> Tensor | None:
-        """The values, if they are the same at each step. The kernel then holds for them only."""
-        if indices.path is not None:
+    def known(self, indices: Array, *, is_needed: bool = True) -> Tensor | None:
+        """The values, if they are the same at each step. The kernel then holds for them only.
+
+        Unless `is_needed`, those of the user's tensors are given only if they follow a pattern,
+        as from `triu_indices`. Others, such as a list of bonds, may well change between calls.
+        """
+        if indices.path is not None or indices.deferred:
             return None
         nodes, values = indices.nodes.reshape(-1), np.zeros(indices.nodes.size, dtype=np.int64)
+        root, fixed = self.root, []
         for node in np.unique(nodes[nodes < SHARED]).tolist():
             if (value := self.graph.value_of(node)) is None:
                 return None
             values[nodes == node] = value
         for number in np.unique(nodes[nodes >= SHARED] // SHARED).tolist():
-            kind, index = self.graph.ports[number - 1].name
-            if kind not in ("traced", "literal"):
-                return None
-            root, chosen = self.root, nodes // SHARED == number
-            whole = root.literals[index] if kind == "literal" else root.trace.storages[index]
-            offsets = torch.from_numpy(nodes[chosen] % SHARED)
-            values[chosen] = flat_storage(whole)[offsets].numpy()
+            (kind, index), chosen = self.graph.ports[number - 1].name, nodes // SHARED == number
             if kind == "traced":
-                offsets = torch.cat([offsets, *root.fixed.get(index, [])[:1]]).unique()
-                root.fixed[index] = offsets, flat_storage(whole)[offsets]
+                whole = flat_storage(root.trace.storages[index]).numpy()
+                places = np.unique(nodes[chosen] % SHARED)
+                if not (is_needed or root._seems_fixed(index, whole[places])):
+                    return None
+                fixed.append((index, places, whole[places]))
+            elif kind == "literal":
+                whole = self.graph.literals[index]
+            else:
+                return None
+            values[chosen] = whole[nodes[chosen] % SHARED]
+        root.fixed += fixed
         return torch.from_numpy(values).reshape(indices.shape)
 
+    def _seems_fixed(self, storage: int, values: np.ndarray) -> bool:
+        is_regular = (
+            len(values) >= _SHORTEST_PATTERN and np.diff(values, 2).astype(bool).mean() < 0.4
+        )
+        return self.fixes_indices and (is_regular or storage not in self._from_captured)
+
+    @functools.cached_property
+    def _from_captured(self) -> set[int]:
+        return self.trace.reached_from(*(x.storage for x in self.trace.captured.values()))
+
     def _of_literal(self, x: Tensor) -> "AnyStorage":
-        values = flat_storage(x)
-        if len(values) == 0 or (values == values[0]).all():
-            return FilledStorage(constant(self.graph, values[:1].sum().item(), held_as(x.dtype)))
-        self.root.literals.append(values.clone())
-        return SharedStorage(self.graph, Port(("literal", len(self.root.literals) - 1), x.dtype))
+        dtype, values = held_as(x.dtype), flat_storage(x).numpy()
+        if len(values) == 0 or values.tobytes() == values[:1].tobytes() * len(values):
+            return FilledStorage(
+                constant(self.graph, values[0].item() if len(values) else 0, dtype)
+            )
+        port = self.graph.ports[self.graph.literal(values)[0] // SHARED - 1]
+        return SharedStorage(self.graph, port)
+
+    def _loop(self, call: TracedOp) -> Sequence[Array]:
+        """See `_schemes.iterative.repeat`."""
+        views = call.args[call.name == "loop_end"]
+        batch = views[0].shape[0]
+        path = Path(-2, 1, batch) if batch > 1 else None
+        arrays = [self.read(x).along(path) for x in views]
+        if call.name == "loop_begin":
+            starts = [(x.dtype, x.nodes.reshape(-1)) for x in arrays]
+            loop, nodes = self.graph.begin_loop(starts, limit=call.args[1])
+        else:
+            loop, variables = self._loops.pop()
+            flat = ([x.nodes.reshape(-1) for x in each] for each in (variables, arrays))
+            nodes = self.graph.end_loop(loop, *flat)
+        results = [
+            replace(x, nodes=y.reshape(x.nodes.shape)) for x, y in zip(arrays, nodes, strict=True)
+        ]
+        if call.name == "loop_begin":
+            self._loops.append((loop, results))
+        return results
 
     def _results(self, call: TracedOp) -> Sequence[Array | None]:
         if not call.reads:  # a new tensor, which is changed in place later
@@ -102,6 +153,8 @@ class Lowering:
             made = call.operation(*args, **dict(keywords))
             made = made.zero_() if "empty" in call.name else made
             return [self._of_literal(made).read(call.results[0])]  # type: ignore[arg-type]
+        if call.operation.namespace == "torchsde_conformal":
+            return self._loop(call)
         operation = _functional(call.operation)
         named = named_arguments(call.operation, call.args, call.keywords)
         named = {x.name: named[x.name] for x in schema_of(call.operation).arguments if not x.is_out}
@@ -109,7 +162,7 @@ class Lowering:
             context = Context(operation, named, call.results, self.known)
             values = rule(context, *_with(self.read, tuple(named.values())))
             if values is not NotImplemented:
-                return [values] if isinstance(values, Array) else values
+                return [values] if isinstance(values, Array) else values or ()
         return self._decomposed(operation, call)
 
     def _decomposed(self, operation: Any, call: TracedOp) -> Sequence[Array | None]:
@@ -174,11 +227,16 @@ def literal_storages(calls: Sequence[TracedOp], outside: Iterable[int]) -> set[i
 
 
 def live_calls(
-    calls: Sequence[TracedOp], varying: set[int], results: Iterable[int]
+    calls: Sequence[TracedOp], varying: set[int], results: Iterable[int], kept: set[str]
 ) -> list[TracedOp]:
+    """Those that the results need, and those named in `kept` whose integers or flags vary."""
     needed, live = varying.intersection(results), []
     for call in reversed(calls):
-        if any(x.storage in needed for x in call.writes):
+        is_kept = call.name in kept and any(
+            x.storage in varying and (not x.dtype.is_floating_point or not any(call.results))
+            for x in call.reads
+        )
+        if is_kept or any(x.storage in needed for x in call.writes):
             live.append(call)
             needed |= varying.intersection(x.storage for x in call.reads)
     return live[::-1]
@@ -209,7 +267,7 @@ class Storage:
 
     def __init__(self, graph: Graph, view: View, value: Array) -> None:
         """Start with `value` in `view`, which covers all of the storage."""
-        self.graph, self.dtype, self.is_summed = graph, view.dtype, False
+        self.graph, self.dtype, self.deferred = graph, view.dtype, value.deferred
         self.stride, self.batch = 1, 1
         if value.path is not None:
             self.stride = view.strides[value.path.axis] * value.path.inner
@@ -222,7 +280,7 @@ class Storage:
     def read(self, view: View) -> Array:
         _check_dtype(view, self.dtype)
         places, path = self._places(view)
-        return Array(self.graph, self.nodes[places], held_as(self.dtype), path, self.is_summed)
+        return Array(self.graph, self.nodes[places], held_as(self.dtype), path, self.deferred)
 
     def write(self, view: View, value: Array) -> None:
         if value.path is not None and self.batch == 1:
@@ -230,10 +288,10 @@ class Storage:
         places, path = self._places(view)
         nodes = value.to(self.dtype).along(path).nodes
         self.nodes[places] = nodes.reshape(places.shape) if nodes.size == places.size else nodes
-        self.is_summed |= value.is_summed
+        self.deferred = deferred_in([value, replace(value, deferred=self.deferred)])
 
     def _divide_among_paths(self, stride: int, path: Path) -> None:
-        if not stride or len(self.nodes) % (stride * path.batch) or self.is_summed:
+        if not stride or len(self.nodes) % (stride * path.batch) or self.deferred:
             raise Unsupported(COUPLED)
         rows = self.nodes.reshape(-1, path.batch, stride).swapaxes(0, 1)
         self.nodes = self.graph.per_path(rows.reshape(path.batch, -1))

@@ -1,10 +1,12 @@
 """Compiling a plan with LLVM, and running the result in threads."""
 
+import contextlib
 import ctypes
 import functools
 import os
 import threading
-from collections.abc import Callable, Mapping
+import weakref
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -12,48 +14,86 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._tracing import PathFlagged
 from ..interface import Unsupported
-from .codegen import ALIGNMENT, source_of
+from .codegen import ALIGNMENT, Layout, Writer
 from .graph import Pace
 from .instructions import Target, current_target, llvm
 from .plan import Plan
+from .program import FLAGS, Program
 
 # LLVM would take some seconds beyond this.
 _MOST_GROUPS = 12_000
-_FEW_OPERATIONS = 1000
+# For one path and step. Beyond this torch's own matrix products win: see benchmarks/crossover.py.
+_MOST_PRODUCTS = 500_000
+_FEW_OPERATIONS, _MANY_OPERATIONS = 1000, 30_000
 # Waking a thread costs about as much as this many operations.
 _OPERATIONS_A_THREAD = 2**18
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)
+
+
+def machines_for(programs: Sequence[Program]) -> list["Machine"]:
+    """With one layout, since they share a tape."""
+    plans, target = [Plan(program) for program in programs], current_target()
+    if max(len(plan.lives) for plan in plans) > _MOST_GROUPS:
+        raise Unsupported("the model is too large for a native kernel")
+    if max(plan.products for plan in plans) > _MOST_PRODUCTS:
+        raise Unsupported("the model is too large for the native kernel to be the faster")
+    width = target.vector_bytes // programs[0].dtype.itemsize
+    layout = _layout(max(plans, key=lambda plan: plan.operations), width)
+    return [Machine(plan, layout, width, target) for plan in plans]
+
+
+def _layout(plan: Plan, width: int) -> Layout:
+    batch, operations, looped = plan.program.batch, plan.operations, plan.looped_operations
+    # Not every loop fills its lanes, or reads whole vectors.
+    if batch * (operations - looped + 1.5 * looped / width) < operations:
+        return Layout(paths=1, entries=width)
+    # Several vectors at once keep the processor busy while each waits for its last result.
+    if batch >= 64 * width and operations < _FEW_OPERATIONS:
+        return Layout(paths=4 * width, entries=1)
+    is_doubled = batch > width and operations - plan.products < _MANY_OPERATIONS
+    return Layout(paths=2 * width if is_doubled else width, entries=1)
 
 
 class Machine:
-    def __init__(self, plan: Plan) -> None:
-        program, target = plan.program, current_target()
-        self._operations = plan.operations
-        if len(plan.lives) > _MOST_GROUPS:
-            raise Unsupported("the model is too large for a native kernel")
-        self._width = target.vector_bytes // program.dtype.itemsize
-        # Several vectors at once keep the processor busy while each waits for its last result.
-        is_roomy = program.batch >= 64 * self._width and self._operations < _FEW_OPERATIONS
-        self.lanes = self._width * (4 if is_roomy else 2 if program.batch > self._width else 1)
-        self.ports, self._tape = program.graph.ports, (program.taped, program.dtype)
-        self.source = source_of(plan, self.lanes, target)
-        self._function = compiled(self.source.text, (*self.source.symbols.items(),), target)
+    """A compiled program."""
+
+    def __init__(self, plan: Plan, layout: Layout, width: int, target: Target) -> None:
+        program, self.lanes = plan.program, layout.paths
+        self._cost = max(1, plan.operations * layout.paths // width)
+        self.ports, self.taped = program.graph.ports, program.taped
+        literals = enumerate(program.graph.literals)
+        self._literals = {("literal", k): torch.from_numpy(x) for k, x in literals}
+        plan.schedule(layout.entries)
+        text, symbols, self._tables, self._scratch_bytes = Writer(plan, layout, target).source()
+        self._function = compiled(text, (*symbols.items(),), target)
 
     def operations(self, batch: int) -> int:
         """Roughly, the instructions that one step runs."""
-        return max(1, self._operations) * self.vectors(batch) * self.lanes // self._width
+        return self._cost * self.vectors(batch)
 
-    def new_tape(self, batch: int, count: int) -> Tensor:
-        size, dtype = self._tape
-        return torch.empty(self.vectors(batch), count, size * self.lanes, dtype=dtype, device="cpu")
+    def vectors(self, batch: int) -> int:
+        return -(-batch // self.lanes)
+
+    def new_tapes(self, batch: int, count: int) -> list[Tensor]:
+        return [
+            torch.empty(self.vectors(batch), count, size * self.lanes, dtype=x.dtype, device="cpu")
+            for x, size in self.taped.items()
+        ]
 
     def run(self, ports: Mapping[Any, Tensor], batch: int, count: int, keep: np.ndarray) -> None:
         """A port that moves has the steps or outputs along its first axis, or one entry for all."""
-        tensors = [ports[port.name].contiguous() for port in self.ports]
+        flags = np.zeros(batch, dtype=bool)
+        ports = {**ports, **self._literals, FLAGS.name: torch.from_numpy(flags)}
+        tensors = [ports[port.name].resolve_neg().contiguous() for port in self.ports]
         entries = []
         for port, x in zip(self.ports, tensors, strict=True):
-            if x.dtype != port.dtype:
-                raise TypeError(f"The kernel's {port.name} must be {port.dtype}, got {x.dtype}.")
+            if x.dtype != port.dtype or not x.is_cpu:
+                raise TypeError(
+                    f"The kernel's {port.name[0]} must be {port.dtype} on the CPU, got {x.dtype} "
+                    f"on {x.device}."
+                )
             axes = {Pace.FIXED: (None, None), Pace.TAPE: (1, 0)}.get(port.pace, (0, None))
             strides = (0 if k is None or x.shape[k] < 2 else x.stride(k) * x.itemsize for k in axes)
             entries += [x.data_ptr(), *strides]
@@ -62,18 +102,16 @@ class Machine:
         shared = np.zeros(1, dtype=np.int64), np.array(entries, dtype=np.int64), rows
 
         def work(alive: Any = (tensors, shared)) -> None:
-            scratch = np.empty(self.source.scratch_bytes + ALIGNMENT, dtype=np.uint8)
-            *addresses, start = (x.ctypes.data for x in (*shared, self.source.tables, scratch))
+            scratch = np.zeros(self._scratch_bytes + ALIGNMENT, dtype=np.uint8)
+            *addresses, start = (x.ctypes.data for x in (*shared, self._tables, scratch))
             self._function(*addresses, start + -start % ALIGNMENT, batch, count)
 
         worth = self.operations(batch) * count // _OPERATIONS_A_THREAD
         together(work, max(1, min(torch.get_num_threads(), self.vectors(batch), worth)))
+        if flags.any():
+            raise PathFlagged
 
-    def vectors(self, batch: int) -> int:
-        return -(-batch // self.lanes)
 
-
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)
 _lock = threading.Lock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit a compilation half done
     os.register_at_fork(
@@ -87,29 +125,31 @@ def compiled(text: str, symbols: tuple[tuple[str, int], ...], target: Target) ->
     with _lock:
         for name, address in symbols:
             llvm().add_symbol(name, address)
-        engine = llvm().create_mcjit_compiler(*optimised(text, target))
+        # LLVM frees a module's constants and types only with its context.
+        context = llvm().create_context()
+        engine = llvm().create_mcjit_compiler(*parsed(text, target, context))
         engine.finalize_object()
         function = _SIGNATURE(engine.get_function_address("run"))
-    function.engine = engine  # type: ignore[attr-defined]  # which owns the code
+    weakref.finalize(function, _release, engine, context).atexit = False
     return function
 
 
-def optimised(text: str, target: Target) -> tuple[Any, Any]:
-    """The module, and the machine that it is for."""
+def _release(engine: Any, context: Any) -> None:
+    """In this order, which the garbage collector would not keep."""
+    engine.close()
+    context.close()
+
+
+def parsed(text: str, target: Target, context: Any = None) -> tuple[Any, Any]:
+    """The module, and the machine that it is for. The graph has left no work for LLVM's passes."""
     binding = llvm()
     # The small code model aborts the process if code and constants land over 2 GB apart.
     machine = binding.Target.from_triple(target.triple).create_target_machine(
         target.cpu, target.features, opt=2, codemodel="jitdefault", jit=True
     )
-    module = binding.parse_assembly(text)
+    module = binding.parse_assembly(text, context)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
-    # The graph has no repeated or dead work left, so few passes are worth their time.
-    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1))
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.run(module, builder)
     return module, machine
 
 
@@ -124,7 +164,9 @@ if hasattr(os, "register_at_fork"):  # a child has none of the threads
 
 def together(work: Callable[[], None], threads: int) -> None:
     """`work` must keep alive the memory that it uses, since Ctrl-C can end the wait for it."""
-    helpers = [_pool().submit(work) for _ in range(threads - 1)]
+    helpers: list[Any] = []
+    with contextlib.suppress(RuntimeError):  # once the main thread has ended, pools take no work
+        helpers.extend(_pool().submit(work) for _ in range(threads - 1))
     work()
     if started := [helper for helper in helpers if not helper.cancel()]:
         for helper in wait(started).done:

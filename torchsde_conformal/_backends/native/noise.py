@@ -19,8 +19,7 @@ from ..._noise.generator import (
 from .array import Array, apart, applied
 from .elementary import cos_pi, log
 from .graph import Pace, Port
-from .machine import Machine
-from .plan import Plan
+from .machine import Machine, machines_for
 from .program import Program, Section
 
 
@@ -60,7 +59,7 @@ def realise(cells: Cells, count: int, area: bool) -> Increments:
     if cells.seeds.device.type != "cpu" or cells.seeds.numel() < 2:
         return cells.realise(count, area)
     streams, dtype = cells.seeds.numel(), cells.root_width.dtype
-    results = torch.empty(1 + area, count, *cells.seeds.shape, dtype=dtype)
+    results = torch.empty(1 + area, count, *cells.seeds.shape, dtype=dtype, device="cpu")
     ports = ports_of(cells, count) | {("noise", k): x for k, x in enumerate(results)}
     _generator(dtype, area).run(ports, streams, count, np.zeros(0, dtype=np.int64))
     return Increments(results[0], results[1] if area else None)
@@ -73,7 +72,7 @@ def _generator(dtype: torch.dtype, area: bool) -> Machine:
     for index, x in enumerate(increments(program, (1, program.batch, 1), dtype, area=area)):
         flat = replace(x, nodes=x.nodes[0])
         program.store(Port(("noise", index), dtype, Pace.EACH_STEP), flat, Section.STEP)
-    return Machine(Plan(program))
+    return machines_for([program])[0]
 
 
 def _mixed(z: Array) -> Array:

@@ -2,32 +2,32 @@
 
 import collections
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
-from .graph import SHARED, Access, Group, Pace, Tiled
-from .instructions import LIBRARY
+from .graph import EACH_STEP, ONCE, SHARED, Access, Group, Loop, Pace, Tiled
+from .instructions import LIBRARY, SPECIAL
 from .program import Program, Section
 
 _COSTS = {
-    "div": 6,
-    "sqrt": 8,
-    "rem": 80,
-    "load": 6,
-    "store": 6,
-    "store sum": 6,
+    **dict.fromkeys(("div", "sqrt", "load", "store", "store sum", "lookup", "scatter"), 6),
     **dict.fromkeys(LIBRARY, 40),
+    **dict.fromkeys(("rem", *SPECIAL), 200),
 }
+_TYPICAL_ROUNDS = 4
 
 
 @dataclass
 class Stage:
-    """A loop over groups of one size, and then single nodes."""
+    """A loop over groups of one size, or a loop of the graph, and then single nodes."""
 
     size: int = 0
     looped: list["Live"] = field(default_factory=list)
     single: list["Live"] = field(default_factory=list)
+    loop: "Live | None" = None
+    body: list["Stage"] = field(default_factory=list)
 
 
 @dataclass
@@ -38,8 +38,15 @@ class Live:
     nodes: np.ndarray
     args: tuple[np.ndarray, ...]
     section: Section
+    level: int
+    is_uniform: bool  # whether all paths have the same values
     stage: int = -1
-    targets: np.ndarray | None = None  # of a scattered sum: the node that each term is added to
+    targets: np.ndarray | None = None  # of a reduction term by term: the node that gets each
+
+    @property
+    def size(self) -> int:
+        """The entries or terms that it computes."""
+        return self.args[0].size if self.args else len(self.nodes)
 
     @property
     def is_folded(self) -> bool:
@@ -47,172 +54,220 @@ class Live:
         return self.group.is_reduction and self.targets is None
 
     @property
-    def detail(self) -> object:
-        detail, rows = self.group.detail, self.nodes - self.group.first
-        return (
-            detail._replace(offsets=detail.offsets[rows])
-            if isinstance(detail, Access | Tiled)
-            else detail
-        )
+    def accumulates(self) -> bool:
+        """Whether its values are complete only after its loop."""
+        return self.group.is_reduction or self.group.op == "scatter"
+
+    @property
+    def reads(self) -> tuple[np.ndarray, ...]:
+        return (*self.args, self.group.detail) if self.group.op == "lookup" else self.args
+
+    @property
+    def arena(self) -> tuple[torch.dtype, bool]:
+        """The dtype of its slots, and whether one number serves all paths."""
+        return self.group.dtype, self.group.op == "place" and self.is_uniform
+
+    @property
+    def detail(self) -> Any:
+        detail = self.group.detail
+        if isinstance(detail, Access | Tiled):
+            return detail._replace(offsets=detail.offsets[self.nodes - self.group.first])
+        return detail
 
 
 class Plan:
     def __init__(self, program: Program) -> None:
-        self.program, size = program, program.graph.size
-        self.lives = _live_groups(program)
-        self.owners = np.full(size, -1)
+        self.program, self.lives = program, _live_groups(program)
+        self.owners = np.full(program.graph.size, -1, dtype=np.int32)
         for index, live in enumerate(self.lives):
             self.owners[live.nodes] = index
-        for live in self.lives:
-            self._scatter_if_sparse(live)
-        self.stages: list[Stage] = []
-        self.sections = {section: self._staged(section) for section in Section}
-        self.slots, self.arenas = np.full(size, -1), collections.Counter[torch.dtype]()
-        self._allocate()
+        # Roughly, the instructions for one path and step: all, in loops, and in matrix products.
+        self.operations = self.looped_operations = self.products = 0
+        for x in (x for x in self.lives if Section.START < x.section < Section.END):
+            count = x.size * _COSTS.get(x.group.op, 1) * (_TYPICAL_ROUNDS if x.level > 1 else 1)
+            count //= program.tile if x.section == Section.TILE else 1
+            self.operations += count
+            self.looped_operations += count * (x.size > 1)
+            self.products += count * (x.group.is_reduction and len(x.args) > 1)
 
-    @property
-    def operations(self) -> int:
-        """Roughly, the vector instructions that one step runs."""
-        return sum(
-            (x.args[0].size if x.group.is_reduction else len(x.nodes))
-            * _COSTS.get(x.group.op, 1)
-            // (self.program.tile if x.section == Section.TILE else 1)
-            for x in self.lives
-            if Section.START < x.section < Section.END
-        )
+    def schedule(self, entry_lanes: int) -> None:
+        """For loops that take `entry_lanes` entries in each round."""
+        for live in self.lives:
+            if live.group.is_reduction:
+                self._take_term_by_term(live, always=entry_lanes > 1)
+        self.stages: list[Stage] = []
+        self._ends: dict[int, int] = {}  # the last stage of each loop, by its level
+        self._bodies = collections.defaultdict[Any, list[Live]](list)
+        for x in (x for x in self.lives if x.group.op != "variable"):
+            key = (x.level, x.group.op == "carry") if x.level > EACH_STEP else x.section
+            self._bodies[key].append(x)
+        self.sections = {section: self._staged(self._bodies[section]) for section in Section}
+        self.slots = np.full(len(self.owners), -1)
+        self.arenas = collections.Counter[tuple[torch.dtype, bool]]()
+        self._allocate(padding=entry_lanes - 1)
 
     def owner(self, node: int) -> Live:
         return self.lives[self.owners[node]]
 
     def fused_source(self, user: Live, nodes: np.ndarray) -> Live | None:
         """The group that gives `nodes` one by one, in the same round of `user`'s loop."""
-        if user.is_folded or user.group.op == "apart":
+        if user.is_folded or user.group.op == "apart" or nodes is user.group.detail:
             return None
         if nodes.flat[0] >= SHARED or len(nodes) == 1:
             return None
         source = self.owner(nodes[0])
-        is_plain = not source.group.is_reduction and source.group.op != "variable"
+        is_plain = not source.accumulates and source.group.op != "variable"
         return source if is_plain and np.array_equal(source.nodes, nodes) else None
 
-    def _scatter_if_sparse(self, live: Live) -> None:
-        """Rows of terms that are filled up with zeros, as forces between pairs are, become a loop
-        over the terms. That skips the zeros, and fuses with the loop that makes the terms.
+    def _take_term_by_term(self, live: Live, *, always: bool) -> None:
+        """Turn a reduction into a loop over its terms, in the order in which they are stored.
+
+        That skips the zeros which fill up short rows, and fuses with the loop that makes the terms.
         """
-        if not live.group.is_reduction or live.group.op != "add" or len(live.args) > 1:
+        terms, targets = live.args[0], np.repeat(live.nodes, live.args[0].shape[1])
+        if len(live.args) > 1:
+            if always:
+                widest = max(live.args, key=lambda x: np.count_nonzero(x[:2, :2] - x[0, 0]))
+                order: Any = "F" if len(widest) > 1 and widest[1, 0] - widest[0, 0] == 1 else "C"
+                live.targets = targets.reshape(terms.shape).ravel(order)
+                live.args = tuple(x.ravel(order) for x in live.args)
             return
-        (terms,) = live.args
-        if terms.flat[0] >= SHARED:
-            return
-        zeros = [
-            x.nodes[0] for x in self._sources(terms) if x.group.op == "constant" and not x.detail
-        ]
-        rows, columns = (~np.isin(terms, zeros)).nonzero()
-        if zeros and len(rows) > len(live.nodes) > 1:
-            order = terms[rows, columns].argsort(kind="stable")
-            live.args, live.targets = (terms[rows, columns][order],), live.nodes[rows[order]]
+        sources, flat = self._sources(terms), terms.ravel()
+        zeros = [x.nodes[0] for x in sources if x.group.op == "constant" and not x.detail]
+        kept = np.arange(len(flat))
+        if zeros and live.group.op == "add" and len(zeros) < len(sources):
+            kept = (~np.isin(flat, zeros)).nonzero()[0]
+        kept = kept[flat[kept].argsort(kind="stable")]
+        is_whole = len(sources) == 1 and len(sources[0].nodes) == len(flat)
+        if always or len(kept) < len(flat) or (is_whole and not sources[0].accumulates):
+            live.args, live.targets = (flat[kept],), targets[kept]
 
     def _sources(self, nodes: np.ndarray) -> list[Live]:
         if nodes.flat[0] >= SHARED:
             return []
         owners = self.owners[nodes].ravel()
-        return [self.lives[k] for k in (owners if len(owners) == 1 else np.unique(owners))]
+        is_one = len(owners) == 1 or (owners == owners[0]).all()
+        return [self.lives[k] for k in (owners[:1] if is_one else np.unique(owners))]
 
-    def _staged(self, section: Section) -> list[Stage]:
-        first, latest = len(self.stages), dict[int, int]()
-        self.stages.append(Stage())
-        for live in self.lives:
-            if live.section != section or live.group.op == "variable":
+    def _staged(self, lives: list[Live]) -> list[Stage]:
+        stages, latest = list[Stage](), dict[int, int]()
+
+        def add(stage: Stage) -> int:
+            stages.append(stage)
+            self.stages.append(stage)
+            return len(self.stages) - 1
+
+        first = add(Stage())
+        for live in lives:
+            if live.group.op == "loop":
+                level = live.group.detail.level
+                body = [x for key in (False, True) for x in self._staged(self._bodies[level, key])]
+                first = live.stage = self._ends[level] = add(Stage(loop=live, body=body))
+                latest = {}
                 continue
             # A single node follows the loop of its stage, so a loop that reads it comes later.
-            after = [
-                source.stage + (self.fused_source(live, nodes) is None)
-                for nodes in live.args
-                for source in self._sources(nodes)
-            ]
-            size = len(live.nodes if live.targets is None else live.targets)
-            if size == 1 and not live.group.is_reduction:
-                live.stage = len(self.stages) - 1
-                live.stage = min(max([first, *(stage - 1 for stage in after)]), live.stage)
+            after = [first + 1]
+            for nodes in live.reads:
+                is_fused = self.fused_source(live, nodes) is not None
+                after += [source.stage + (not is_fused) for source in self._sources(nodes)]
+            if live.size == 1 and not live.accumulates:
+                live.stage = max(after) - 1
+                for nodes in (x for x in live.reads if x.flat[0] < SHARED):
+                    live.stage = max(live.stage, self.owner(nodes.flat[0]).stage)
                 self.stages[live.stage].single.append(live)
                 continue
-            live.stage = latest.get(size, -1)
-            if live.is_folded or live.stage < max([first, *after]):
-                live.stage = len(self.stages)
-                self.stages.append(Stage(size))
+            live.stage = latest.get(live.size, -1)
+            if live.is_folded or live.stage < max(after):
+                live.stage = add(Stage(live.size))
                 if not live.is_folded:
-                    latest[size] = live.stage
+                    latest[live.size] = live.stage
             self.stages[live.stage].looped.append(live)
-        return self.stages[first:]
+        return stages
 
-    def _allocate(self) -> None:
+    def _allocate(self, padding: int) -> None:
         last_use: dict[int, int] = {}
-        for live in self.lives:
-            for nodes in live.args:
+        parents = {x.detail.level: x.level for x in self.lives if x.group.op == "loop"}
+        for live in (x for x in self.lives if x.stage >= 0):
+            if live.accumulates:
+                last_use.setdefault(live.group.first, live.stage)
+            for nodes in live.reads:
                 fused = self.fused_source(live, nodes)
                 if fused is not None and fused.stage == live.stage:
                     continue
-                is_one = bool((nodes == nodes.flat[0]).all())
+                is_one = nodes is not live.group.detail and bool((nodes == nodes.flat[0]).all())
                 for source in self._sources(nodes):
-                    if not is_one or len(source.nodes) > 1 or source.group.is_reduction:
+                    if not is_one or len(source.nodes) > 1 or source.accumulates:
+                        # What a loop reads from outside must last through all its rounds.
+                        use, level = live.stage, live.level
+                        while level > max(source.level, EACH_STEP):
+                            use, level = self._ends[level], parents[level]
                         key = source.group.first
-                        last_use[key] = max(last_use.get(key, 0), live.stage)
+                        last_use[key] = max(last_use.get(key, 0), use)
         for live in self.lives:
             if live.group.op == "variable":
-                self._place(live, None)
+                self._place(live, None, 0)
 
-        free = collections.defaultdict[tuple[torch.dtype, int], list[int]](list)
+        free = collections.defaultdict[Any, list[int]](list)
         ending = collections.defaultdict[int, list[Live]](list)
         for index, stage in enumerate(self.stages):
             for live in (x for x in (*stage.looped, *stage.single) if x.group.first in last_use):
                 # What the first section computes must last through all steps.
                 is_brief = live.section != Section.START and len(live.nodes) > 1
-                spare = free[live.group.dtype, len(live.nodes)]
-                self._place(live, spare.pop() if is_brief and spare else None)
-                if is_brief:
+                spare = free[live.arena, len(live.nodes)]
+                extra = padding if live.size > 1 else 0
+                self._place(live, spare.pop() if is_brief and spare else None, extra)
+                if is_brief and live.size > 1:
                     ending[last_use[live.group.first]].append(live)
             for live in ending[index]:
-                free[live.group.dtype, len(live.nodes)].append(self.slots[live.nodes[0]])
+                free[live.arena, len(live.nodes)].append(self.slots[live.nodes[0]])
 
-    def _place(self, live: Live, first: int | None) -> None:
+    def _place(self, live: Live, first: int | None, padding: int) -> None:
         if first is None:
-            first = self.arenas[live.group.dtype]
-            self.arenas[live.group.dtype] += len(live.nodes)
+            first = self.arenas[live.arena]
+            self.arenas[live.arena] += len(live.nodes) + padding
         self.slots[live.nodes] = first + np.arange(len(live.nodes))
 
 
 def _live_groups(program: Program) -> list[Live]:
-    graph, never = program.graph, len(Section)
-    moves = _moving_nodes(program)
-    needed = np.full(graph.size, never)  # the first section that needs each node
+    graph, never, effects = program.graph, len(Section), dict(program.effects)
+    levels, differs = _dependence(program)
+    needed = np.full(graph.size, never, dtype=np.int8)  # the first section that needs each node
     lives = []
     for group in reversed(graph.groups):
-        own = needed[group.first : group.first + group.size]
-        if group.first in program.effects or group.op == "variable":
-            rows, section = np.arange(group.size), program.effects.get(group.first, Section.START)
+        own, level = needed[group.first : group.first + group.size], int(levels[group.first])
+        if group.first in effects or group.op == "variable":
+            rows, section = np.arange(group.size), effects.get(group.first, Section.START)
         elif (first_need := own.min()) < never:
-            rows = (own < never).nonzero()[0]
-            section = Section(first_need) if moves[group.first] else Section.START
+            rows = np.arange(group.size) if group.op == "scatter" else (own < never).nonzero()[0]
+            section = Section.START if level == ONCE else Section(first_need)
         else:
             continue
+        if isinstance(group.detail, Loop):
+            effects |= dict.fromkeys(group.detail.effects, Section.STEP)
         args = group.args if len(rows) == group.size else tuple(x[rows] for x in group.args)
-        for nodes in (x for x in args if x.flat[0] < SHARED):
+        live = Live(group, group.first + rows, args, section, level, not differs[group.first])
+        for nodes in (x for x in live.reads if x.flat[0] < SHARED):
             demand = Section.STEP if section == Section.CARRY else section
-            needed[nodes] = np.minimum(needed[nodes], demand)
-        lives.append(Live(group, group.first + rows, args, section))
+            needed[nodes] = np.minimum(needed[nodes], int(demand))
+        lives.append(live)
     return lives[::-1]
 
 
-def _moving_nodes(program: Program) -> np.ndarray:
-    """Those that may differ between steps. The others are computed once."""
+def _dependence(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's level, and whether it may differ between paths."""
     graph = program.graph
-    moves, is_paced = np.zeros(graph.size, dtype=bool), [x.pace != Pace.FIXED for x in graph.ports]
+    levels, differs = np.zeros(graph.size, dtype=np.int32), np.zeros(graph.size, dtype=bool)
+    of_ports = [ONCE if x.pace == Pace.FIXED else EACH_STEP for x in graph.ports]
     for group in graph.groups:
-        moves[group.first : group.first + group.size] = (
-            group.op in ("variable", "step", "tiled")
-            or (group.op == "load" and is_paced[group.detail.port])
-            or any(
-                is_paced[x.flat[0] // SHARED - 1] if x.flat[0] >= SHARED else moves[x].any()
-                for x in group.args
-            )
-        )
-    return moves
+        level = of_ports[group.detail.port] if group.op == "load" else ONCE
+        is_own = group.op in ("variable", "load", "tiled")
+        for x in (*group.args, group.detail) if group.op == "lookup" else group.args:
+            if (node := x.flat[0]) >= SHARED:
+                level = max(level, of_ports[node // SHARED - 1])
+            elif x.size == 1:
+                level, is_own = max(level, levels[node]), is_own or differs[node]
+            else:
+                level, is_own = max(level, levels[x].max()), is_own or differs[x].any()
+        own = slice(group.first, group.first + group.size)
+        levels[own], differs[own] = level if group.level is None else group.level, is_own
+    return levels, differs

@@ -6,13 +6,15 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
-from .array import Array, Context, Rule, applied, constant, where
+from .array import Array, Context, Rule, applied, constant, fma, require, where
 from .elementary import exp, tanh
 from .instructions import LIBRARY
 
 _LONGEST_PRODUCT = 32
+_BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510
 
 
 def _power(x: Array, exponent: Any) -> Array:
@@ -30,16 +32,22 @@ def _power(x: Array, exponent: Any) -> Array:
     return _power(x, exponent // 2) * _power(x, exponent - exponent // 2)
 
 
+def _fmod(x: Array, y: Any) -> Array:
+    if isinstance(y, Array) and not x.dtype.is_floating_point:
+        require(y.differs(0))
+    return applied("rem", x, x.like(y))
+
+
 def _remainder(x: Array, y: Any) -> Array:
-    rest, y = applied("rem", x, x.like(y)), x.like(y)
+    rest, y = _fmod(x, y), x.like(y)
     return where(rest.differs(0) & ((rest < 0) ^ (y < 0)), rest + y, rest)
 
 
 def _divided(x: Array, y: Any, rounding: str | None = None) -> Array:
-    if rounding is None or (rounding == "trunc" and not x.dtype.is_floating_point):
+    if rounding is None:
         return x / y
     if rounding == "trunc":
-        return applied("trunc", x / y)
+        return applied("trunc", x / y) if x.dtype.is_floating_point else (x - _fmod(x, y)) / y
     if not x.dtype.is_floating_point:
         return (x - _remainder(x, y)) / y
     rest = applied("rem", x, y := x.like(y))
@@ -71,18 +79,100 @@ def _sign(x: Array) -> Array:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
 
 
+def _added(x: Array, y: Any, alpha: Any = 1) -> Array:
+    """torch rounds once here, and in `addcmul`."""
+    return x - y if alpha == -1 else fma(x.like(y), alpha, x)
+
+
+def _lerp(start: Array, end: Array, weight: Any) -> Array:
+    is_small = abs(weight := start.like(weight)) < 0.5
+    return fma(where(is_small, weight, weight - 1), end - start, where(is_small, start, end))
+
+
+def _sigmoid(x: Array) -> Array:
+    return 1 / (1 + exp(-x))
+
+
+def _gelu_parts(x: Array, approximation: str) -> tuple[Array, Array]:
+    """The factor of `x`, and its derivative."""
+    if approximation == "none":
+        density = exp(x * x * -0.5) * (2 * math.pi) ** -0.5
+        return 0.5 * (1 + applied("erf", x * 0.5**0.5)), density
+    scale, cubic = (2 / math.pi) ** 0.5, 0.044715
+    y = tanh(scale * (x + cubic * (x * x * x)))
+    return 0.5 * (1 + y), 0.5 * scale * (1 - y * y) * (1 + 3 * cubic * (x * x))
+
+
+def _gelu_backward(gradient: Array, x: Array, approximation: str) -> Array:
+    factor, slope = _gelu_parts(x, approximation)
+    return gradient * (factor + x * slope)
+
+
+def _elu_backward(
+    g: Array, alpha: float, scale: float, rate: float, is_result: bool, x: Array
+) -> Array:
+    slope = x + alpha * scale if is_result else exp(x * rate) * (alpha * scale)
+    return g * where(x <= 0, slope * rate, scale)
+
+
+def _polygamma(context: Context, order: int, x: Array) -> Array:
+    """By the recurrence up to `x + 14`, Euler and Maclaurin's series, and reflection."""
+    x = x.to(context.dtype)
+    if order == 0:
+        return applied("psi", x)
+    z = where(is_negative := x < 0, 1 - x, x)
+    total = functools.reduce(operator.add, (_power(1 / (z + k), order + 1) for k in range(14)))
+    inverse = 1 / (z + 14)
+    series = inverse.like(0)
+    for k, bernoulli in reversed([*enumerate(_BERNOULLI, 1)]):
+        weight = bernoulli * math.comb(2 * k + order - 1, order) / (2 * k)
+        series = (series + weight) * (inverse * inverse)
+    total = total + _power(inverse, order) * (1 / order + inverse / 2 + series)
+    total = total * ((-1) ** (order + 1) * math.factorial(order))
+    # Each derivative of cot(πx) is a polynomial in it.
+    powers, cotangent = (
+        np.array([1.0, 0.0]),
+        1 / applied("tan", (x - applied("round", x)) * math.pi),
+    )
+    for _ in range(order):
+        powers = np.convolve(np.polyder(powers), [-math.pi, 0, -math.pi])
+    reflection = functools.reduce(
+        lambda y, c: y * cotangent + c, powers[1:].tolist(), x.like(powers[0].item())
+    )
+    return where(is_negative, total * (-1) ** order - math.pi * reflection, total)
+
+
+# By torch's name, SciPy's.
+_SPECIAL = {
+    **{
+        "digamma": "psi",
+        "erfinv": "erfinv",
+        "i0": "i0",
+        "igamma": "gammainc",
+        "igammac": "gammaincc",
+    },
+    **{f"special_{x}": x for x in ("erfcx", "ndtri", "log_ndtr", "i0e", "i1", "i1e")},
+    **{f"special_bessel_{x}": x for x in ("j0", "j1", "y0", "y1")},
+    **{f"special_modified_bessel_{x}": x for x in ("i0", "i1", "k0", "k1")},
+    **{f"special_scaled_modified_bessel_{x}": f"{x}e" for x in ("k0", "k1")},
+}
 # All tensors are first converted to the dtype of the result.
 _ARITHMETIC: dict[str, Callable[..., Array]] = {
-    **{name: functools.partial(applied, name) for name in ("sqrt", "copysign", *LIBRARY)},
+    **{name: functools.partial(applied, name) for name in ("sqrt", *LIBRARY)},
+    **{name: functools.partial(applied, theirs) for name, theirs in _SPECIAL.items()},
+    "copysign": lambda x, y: applied("copysign", x, x.like(y)),
     **{name: _whole(name) for name in ("floor", "ceil", "trunc", "round")},
-    "add": lambda x, y, alpha=1: x + x.like(y) * alpha,
-    "sub": lambda x, y, alpha=1: x - x.like(y) * alpha,
-    "rsub": lambda x, y, alpha=1: y - x * alpha,
+    "add": _added,
+    "sub": lambda x, y, alpha=1: _added(x, y, -alpha),
+    "rsub": lambda x, y, alpha=1: _added(x.like(y), x, -alpha),
+    "addcmul": lambda x, y, z, value: fma(y * value, z, x),
+    "addcdiv": lambda x, y, z, value: x + y * value / z,
+    "lerp": _lerp,
     "mul": operator.mul,
     "div": _divided,
     "floor_divide": lambda x, y: _divided(x, y, "floor"),
     "remainder": _remainder,
-    "fmod": lambda x, y: applied("rem", x, x.like(y)),
+    "fmod": _fmod,
     "neg": operator.neg,
     "abs": abs,
     "sign": _sign,
@@ -110,10 +200,20 @@ _ARITHMETIC: dict[str, Callable[..., Array]] = {
     "relu": lambda x: x.maximum(0),
     "threshold_backward": lambda g, x, threshold: where(x <= threshold, 0, g),
     "tanh_backward": lambda g, y: g * (1 - y * y),
-    "sigmoid": lambda x: 1 / (1 + exp(-x)),
+    "sigmoid": _sigmoid,
     "sigmoid_backward": lambda g, y: g * (1 - y) * y,
     "silu": lambda x: x / (1 + exp(-x)),
+    "silu_backward": lambda g, x: g * (y := _sigmoid(x)) * (1 + x * (1 - y)),
     "softplus": _softplus,
+    "softplus_backward": lambda g, x, beta, end: where(x * beta > end, g, g * _sigmoid(x * beta)),
+    "gelu": lambda x, approximation: x * _gelu_parts(x, approximation)[0],
+    "gelu_backward": _gelu_backward,
+    "elu": lambda x, alpha, scale, rate: (
+        scale * where(x > 0, x, alpha * applied("expm1", x * rate))
+    ),
+    "elu_backward": _elu_backward,
+    "leaky_relu": lambda x, slope: where(x > 0, x, x * slope),
+    "leaky_relu_backward": lambda g, x, slope, _: where(x > 0, g, g * slope),
 }
 _COMPARISONS: dict[str, Callable[..., Array]] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")},
@@ -156,5 +256,7 @@ RULES: dict[str, Rule] = {
     **{name: _in(lambda _, args: _common_dtype(args), x) for name, x in _COMPARISONS.items()},
     **{name: _in(lambda *_: torch.bool, x) for name, x in _LOGIC.items()},
     "where": lambda *args: _where(*args),
+    "polygamma": _polygamma,
+    "_assert_async": lambda _, x, *message: require(x.to(torch.bool)),
     "masked_fill": lambda context, x, mask, value: _where(context, mask, value, x),
 }

@@ -1,5 +1,6 @@
 """A time loop for one path: what it reads, carries from step to step, and writes."""
 
+import collections
 import enum
 import math
 from collections.abc import Sequence
@@ -8,8 +9,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from .array import Array, Path
-from .graph import SHARED, Access, Graph, Pace, Port, Tiled, pieces
+from .array import Array, Path, constant
+from .graph import EACH_STEP, SHARED, Access, Graph, Pace, Port, Tiled, pieces
+
+FLAGS = Port(("flags", 0), torch.bool)
+_TAPES = torch.float32, torch.float64, torch.int64, torch.bool
 
 
 class Section(enum.IntEnum):
@@ -29,13 +33,19 @@ class Section(enum.IntEnum):
 
 class Program:
     def __init__(self, batch: int, dtype: torch.dtype, *, is_reversed: bool = False) -> None:
-        self.graph, self.batch, self.dtype, self.is_reversed = Graph(), batch, dtype, is_reversed
+        self.graph, self.batch, self.dtype, self.is_reversed = (
+            Graph(batch),
+            batch,
+            dtype,
+            is_reversed,
+        )
         self.effects: dict[int, Section] = {}  # by the first node of each group that has one
         self.tile = 1  # the steps between runs of that section
-        self.taped = 0  # numbers for each path and step
+        self.taped = collections.Counter[Port]()  # numbers for each path and step
 
     def step_number(self) -> Array:
-        return Array(self.graph, self.graph.new("step", torch.int64, 1).reshape(()), torch.int64)
+        node = self.graph.new("step", torch.int64, 1, level=EACH_STEP)
+        return Array(self.graph, node.reshape(()), torch.int64)
 
     def shared(self, port: Port, shape: Sequence[int]) -> Array:
         """A contiguous tensor that all paths read."""
@@ -57,33 +67,42 @@ class Program:
         access, nodes = self._access(port, value.nodes.shape, value.path), value.nodes.reshape(-1)
         for rows in pieces(len(nodes)):
             part = access._replace(offsets=access.offsets[rows])
-            op = "store sum" if value.path is None else "store"
+            op = "store sum" if value.path is None and self.batch > 1 else "store"
             self._effect(op, value.dtype, section, nodes[rows], detail=part)
 
     def variable(self, start: Array) -> Array:
-        sizes = (len(start.nodes.flat[rows]) for rows in pieces(start.nodes.size))
-        nodes = np.concatenate([self.graph.new("variable", start.dtype, size) for size in sizes])
+        nodes = self.graph.variables(start.dtype, start.nodes.size)
         variable = replace(start, nodes=nodes.reshape(start.nodes.shape))
         self.assign(variable, start, Section.START)
         return variable
 
     def assign(self, variable: Array, value: Array, section: Section, op: str = "assign") -> None:
-        targets = variable.nodes.reshape(-1)
-        nodes = np.broadcast_to(value.along(variable.path).nodes, variable.nodes.shape).reshape(-1)
-        for rows in pieces(len(targets)):
-            source = self.graph.in_order(nodes[rows])
-            # Another assignment could overwrite a variable before this one has read it.
-            if any(x < SHARED and self.graph.group_of(x).op == "variable" for x in source.tolist()):
-                source = self.graph.new("copy", variable.dtype, len(source), source)
-            self._effect(op, variable.dtype, section, source, detail=targets[rows])
+        nodes = np.broadcast_to(value.along(variable.path).nodes, variable.nodes.shape)
+        firsts = self.graph.assign(op, variable.nodes.reshape(-1), nodes.reshape(-1), None)
+        self.effects |= dict.fromkeys(firsts, section)
+
+    def flag_failures(self) -> None:
+        """Write to the port "flags" whether each path has failed a check at any step."""
+        if self.graph.failures:
+            flag = self.variable(constant(self.graph, False, torch.bool))
+            fails = self.graph.reduce("or", torch.bool, np.unique(self.graph.failures)[None])
+            self.assign(flag, replace(flag, nodes=fails[0]), Section.STEP, "accumulate")
+            access = Access(self.graph.port(FLAGS), 1, np.arange(1))
+            self._effect("store", torch.bool, Section.END, flag.nodes.reshape(1), detail=access)
 
     def tiled(self, value: Array) -> Array:
         """This step's entry of `value`, which has one for each step of a tile on its first axis."""
-        nodes = self.graph.new("variable", value.dtype, value.nodes.size)
+        nodes = self.graph.new("variable", value.dtype, value.nodes.size, level=EACH_STEP)
         self._effect("assign", value.dtype, Section.TILE, value.nodes.reshape(-1), detail=nodes)
         size, first = value.nodes[0].size, nodes[: value.nodes[0].size]
         entries = [
-            self.graph.new("tiled", value.dtype, len(first[rows]), detail=Tiled(first[rows], size))
+            self.graph.new(
+                "tiled",
+                value.dtype,
+                len(first[rows]),
+                detail=Tiled(first[rows], size),
+                level=EACH_STEP,
+            )
             for rows in pieces(size)
         ]
         return replace(value, nodes=np.concatenate(entries).reshape(value.nodes.shape[1:]))
@@ -101,21 +120,21 @@ class Program:
 
     def tape(self, value: Array) -> None:
         """Keep `value` at each step, for `from_tape` in another program."""
-        access, nodes = self._on_tape(value.nodes.size), value.nodes.reshape(-1)
+        access, nodes = self._on_tape(value.nodes.size, value.dtype), value.nodes.reshape(-1)
         for rows in pieces(len(nodes)):
             part = access._replace(offsets=access.offsets[rows])
             self._effect("store", value.dtype, Section.STEP, nodes[rows], detail=part)
 
-    def from_tape(self, shape: Sequence[int], axis: int) -> Array:
+    def from_tape(self, shape: Sequence[int], dtype: torch.dtype, axis: int) -> Array:
         own = [1 if k == axis else length for k, length in enumerate(shape)]
         path = Path(axis - len(shape), 1, self.batch) if self.batch > 1 else None
-        nodes = self.graph.load(self._on_tape(math.prod(own)))
-        return Array(self.graph, nodes.reshape(own), self.dtype, path)
+        nodes = self.graph.load(self._on_tape(math.prod(own), dtype))
+        return Array(self.graph, nodes.reshape(own), dtype, path)
 
-    def _on_tape(self, size: int) -> Access:
-        self.taped += size
-        port = self.graph.port(Port(("tape", 0), self.dtype, Pace.TAPE))
-        return Access(port, 0, np.arange(self.taped - size, self.taped))
+    def _on_tape(self, size: int, dtype: torch.dtype) -> Access:
+        port = Port(("tape", _TAPES.index(dtype)), dtype, Pace.TAPE)
+        self.taped[port] += size
+        return Access(self.graph.port(port), 0, self.taped[port] - size + np.arange(size))
 
     def _access(self, port: Port, shape: Sequence[int], path: Path | None) -> Access:
         size = math.prod(shape)

@@ -1,22 +1,34 @@
-"""Sums, extrema, norms and products with matrices."""
+"""Sums, extrema, sorting, norms, convolutions and products with matrices."""
 
 import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from .array import Array, Context, Rule, applied, constant, joined, reduced, where
+from .array import Array, Context, Rule, applied, constant, integers, joined, reduced, where
+from .elementary import exp
+from .indexing import added, along_axis, moved
+
+
+def _counting(like: Array, length: int) -> Array:
+    return (
+        constant(like.graph, list(range(length)), torch.int64)
+        if length <= 8
+        else integers(like.graph, np.arange(length))
+    )
 
 
 def first_extreme(op: str, x: Array, axis: int) -> tuple[Array, Array]:
     """The largest or smallest entry along `axis`, which stays, and where it first occurs."""
     last = x.movedim(axis, -1)
     extreme, length = reduced(op, [last], [-1]), last.length
-    places = constant(x.graph, list(range(length)), torch.int64)
+    places = _counting(x, length)
     place = reduced("min", [where(last.equals(extreme) | last.differs(last), places, length)], [-1])
     return extreme.movedim(-1, axis), place.movedim(-1, axis)
 
@@ -72,9 +84,30 @@ def _variance(x: Array, axes: list[int], named: dict[str, Any]) -> tuple[Array, 
 
 
 def _norm(x: Array, axes: list[int], named: dict[str, Any]) -> Array:
-    if named["ord"] != 2:
-        return NotImplemented
-    return applied("sqrt", reduced("add", [x, x], axes))
+    order = named["ord"]
+    if order == 0:
+        return reduced("add", [x.differs(0).to(x.dtype)], axes)
+    # torch takes no square of a single entry, which could underflow.
+    if abs(order) == math.inf or order == 1 or _count(x, axes) == 1:
+        return reduced({math.inf: "max", -math.inf: "min"}.get(order, "add"), [abs(x)], axes)
+    if order == 2:
+        return applied("sqrt", reduced("add", [x * x], axes))
+    total = reduced("add", [applied("pow", abs(x), x.like(order))], axes)
+    return applied("pow", total, x.like(1 / order))
+
+
+def _log_sum_exp(x: Array, axes: list[int], named: Any = None) -> Array:
+    top = reduced("max", [x], axes)
+    top = where(abs(top).equals(math.inf), 0, top)
+    return applied("log", reduced("add", [exp(x - top)], axes)) + top
+
+
+def _softmax(context: Context, x: Array, axis: int, _: bool) -> Array:
+    shifted = x - reduced("max", [x], [axis])
+    total = reduced("add", [exp(shifted)], [axis])
+    return (
+        shifted - applied("log", total) if "log" in str(context.operation) else exp(shifted) / total
+    )
 
 
 def _extreme(op: str, *, has_value: bool) -> Rule:
@@ -95,6 +128,132 @@ def _running(combine: Callable[[Array, Array], Array]) -> Rule:
         return joined(list(itertools.accumulate(entries, combine)), -1).movedim(-1, axis)
 
     return rule
+
+
+def _log_add_exp(x: Array, y: Array) -> Array:
+    is_same_infinity = x.equals(y) & abs(x).equals(math.inf)
+    return where(is_same_infinity, x, x.maximum(y) + applied("log1p", exp(-abs(x - y))))
+
+
+def _running_extreme(is_better: Callable[[Array, Array], Array]) -> Rule:
+    def rule(_: Context, x: Array, axis: int) -> list[Array]:
+        last = x.movedim(axis, -1)
+        found = [(last[..., :1], _counting(x, 1))]
+        for k in range(1, last.length):
+            entry, (best, place) = last[..., k : k + 1], found[-1]
+            wins = entry.differs(entry) | is_better(entry, best)
+            found.append((where(wins, entry, best), where(wins, k, place)))
+        return [
+            joined([*each, last[..., :0].to(each[0].dtype)], -1).movedim(-1, axis)
+            for each in zip(*found, strict=True)
+        ]
+
+    return rule
+
+
+def _sorted(
+    x: Array, axis: int, is_descending: bool = False, part: slice = slice(None)
+) -> list[Array]:
+    """Values and indices. An entry's rank is the number that come before it, and NaN is largest."""
+    last = x.movedim(axis, -1)
+    places = _counting(x, last.length)
+    own, other = last[..., :, None], last[..., None, :]
+    low, high = (own, other) if is_descending else (other, own)
+    is_less = (low < high) | (low.equals(low) & high.differs(high))
+    is_tied = low.equals(high) | (low.differs(low) & high.differs(high))
+    is_before = is_less | (is_tied & (places[..., None, :] < places[..., :, None]))
+    ranks = reduced("add", [is_before.to(torch.int64)], [-1])[..., 0]
+    order = along_axis(ranks, -1, ranks).written(ranks, places, adds=False)[..., part]
+    return [each.movedim(-1, axis) for each in (along_axis(last, -1, order).of(last), order)]
+
+
+def _ranked(context: Context, x: Array, rank: int, axis: int, keeps: bool) -> list[Array]:
+    results = _sorted(x, axis, part=slice(rank - 1, rank))
+    return results if keeps else [_without(each, [axis]) for each in results]
+
+
+def _median(context: Context, x: Array, axis: int | None = None, keeps: bool = False) -> Any:
+    if axis is None:
+        return NotImplemented
+    middle = _ranked(context, x, (x.shape[axis] + 1) // 2, axis, True)
+    top = first_extreme("max", x, axis)
+    results = [where(top[0].differs(top[0]), *pair) for pair in zip(top, middle, strict=True)]
+    return results if keeps else [_without(each, [axis]) for each in results]
+
+
+class _Convolution(NamedTuple):
+    """Its terms have the axes (batch, group, output channel, input channel, *places, *window)."""
+
+    window: Sequence[int]
+    stride: Sequence[int]
+    padding: Sequence[int]
+    dilation: Sequence[int]
+    groups: int
+
+    def patches(self, x: Tensor, places: Sequence[int]) -> Tensor:
+        """Of the input. Padding is zero."""
+        axes = range(len(self.window))
+        x = torch.constant_pad_nd(
+            x, [self._per_axis(self.padding, k) for k in axes[::-1] for _ in "lr"]
+        )
+        for k in axes:
+            gap = self._per_axis(self.dilation, k)
+            x = x.unfold(2 + k, (self.window[k] - 1) * gap + 1, self._per_axis(self.stride, k))
+            x = x[..., ::gap].narrow(2 + k, 0, places[k])
+        return x.unflatten(1, (self.groups, 1, -1))
+
+    def forward(self, x: Array, weight: Array, shape: Sequence[int]) -> Array:
+        terms = moved(lambda x: self.patches(x, shape[2:]), x), self._of_weight(weight)
+        total = reduced("add", terms, [3, *range(-len(self.window), 0)])
+        return moved(lambda x: x.reshape(shape), total)
+
+    def transposed(self, y: Array, weight: Array, shape: Sequence[int]) -> Array:
+        terms = reduced("add", (self._of_output(y), self._of_weight(weight)), [2])
+        zeros = Array(y.graph, np.broadcast_to(y.like(0).nodes, shape), y.dtype)
+        return added(zeros, lambda places: self.patches(places + 1, y.shape[2:]) - 1, terms)
+
+    def of_weight(self, x: Array, y: Array, shape: Sequence[int]) -> Array:
+        terms = moved(lambda x: self.patches(x, y.shape[2:]), x), self._of_output(y)
+        total = reduced("add", terms, [0, *range(4, 4 + len(self.window))])
+        return moved(lambda x: x.reshape(shape), total)
+
+    def _of_weight(self, weight: Array) -> Array:
+        shape = 1, self.groups, -1, weight.shape[1], *[1] * len(self.window), *self.window
+        return moved(lambda x: x.reshape(shape), weight)
+
+    def _of_output(self, y: Array) -> Array:
+        shape = y.shape[0], self.groups, -1, 1, *y.shape[2:], *[1] * len(self.window)
+        return moved(lambda x: x.reshape(shape), y)
+
+    @staticmethod
+    def _per_axis(values: Sequence[int], axis: int) -> int:
+        return values[axis % len(values)]
+
+
+def _convolution(
+    context: Context, x: Array, weight: Array, bias: Array | None, *form: Any
+) -> Array:
+    stride, padding, dilation, is_transposed, _, groups = form
+    convolution = _Convolution(weight.shape[2:], stride, padding, dilation, groups)
+    y = (convolution.transposed if is_transposed else convolution.forward)(
+        x, weight, context.result.shape
+    )
+    return y if bias is None else y + bias[(..., *[None] * (len(x.shape) - 2))]
+
+
+def _convolution_backward(_: Context, y: Array, x: Array, weight: Array, *form: Any) -> list[Any]:
+    _sizes, stride, padding, dilation, is_transposed, _extra, groups, wanted = form
+    convolution, axes = (
+        _Convolution(weight.shape[2:], stride, padding, dilation, groups),
+        [0, *range(2, len(y.shape))],
+    )
+    of_input = convolution.forward if is_transposed else convolution.transposed
+    wide, narrow = (y, x) if is_transposed else (x, y)
+    return [
+        of_input(y, weight, x.shape) if wanted[0] else None,
+        convolution.of_weight(wide, narrow, weight.shape) if wanted[1] else None,
+        _without(reduced("add", [y], axes), axes) if wanted[2] else None,
+    ]
 
 
 def _with_product(_: Context, x: Array, left: Array, right: Array, beta: Any, alpha: Any) -> Array:
@@ -118,9 +277,27 @@ RULES: dict[str, Rule] = {
     "argmin": _extreme("min", has_value=False),
     "cumsum": _running(operator.add),
     "cumprod": _running(operator.mul),
+    "logcumsumexp": _running(_log_add_exp),
+    "cummax": _running_extreme(operator.ge),
+    "cummin": _running_extreme(operator.le),
+    "logaddexp": lambda c, x, y: _log_add_exp(x.to(c.dtype), y.to(c.dtype)),
+    "logsumexp": _reduction(_log_sum_exp),
+    "_softmax": _softmax,
+    "_log_softmax": _softmax,
+    "_softmax_backward_data": lambda _, g, y, axis, __: y * (g - reduced("add", [g, y], [axis])),
+    "_log_softmax_backward_data": lambda _, g, y, axis, __: (
+        g - exp(y) * reduced("add", [g], [axis])
+    ),
+    "sort": lambda _, x, *options: _sorted(x, *options[-2:]),
+    "topk": lambda _, x, k, axis, largest, __: _sorted(x, axis, largest, slice(k)),
+    "kthvalue": _ranked,
+    "median": _median,
+    "convolution": _convolution,
+    "convolution_backward": _convolution_backward,
     "mm": lambda _, left, right: product(left, right),
     "bmm": lambda _, left, right: product(left, right),
     "addmm": _with_product,
+    "baddbmm": _with_product,
     "mv": lambda _, matrix, vector: _without(reduced("add", [matrix, vector], [-1]), [-1]),
     "dot": lambda _, left, right: _without(reduced("add", [left, right], [-1]), [-1]),
 }
