@@ -340,3 +340,17 @@ def test_a_model_that_reads_the_time_only_at_later_states():
     sde, y0 = by_column(drift, (0, 0)), torch.tensor([[0.0, 1.0]])
     found = solve(sde, "conformal4", y0, [0, 2], 0.01)[-1]
     torch.testing.assert_close(found, without_noise(sde, y0, 2.0), rtol=0, atol=0.02)
+
+
+def test_noise_by_state_beside_a_stiff_friction_is_warned_of():
+    sde = by_column(lambda t, x, v: (v, -50 * v), lambda t, x, v: (0, 10 + 1e-3 * x.tanh()))
+    with pytest.warns(tc.StabilityWarning, match="variance is 5 times too large"):
+        end = solve(sde, "baoab", torch.zeros(4000, 2), [0, 0.5], 0.1)[-1]
+    assert end[:, 1].var().item() == pytest.approx(5, rel=4 * (2 / 4000) ** 0.5)
+
+
+def test_a_path_that_is_lost_from_the_start_leaves_the_others_alone():
+    sde, y0 = well(lambda t, x, v: x.sqrt()), torch.tensor([[2.0, 0.1], [-1.0, 0.0]])
+    with pytest.warns(tc.StabilityWarning, match="1 of 2 paths"):
+        found = on_one_path(sde, y0, "conformal4", 2**-3, 0.25)
+    torch.testing.assert_close(found[:1], on_one_path(sde, y0[:1], "conformal4", 2**-3, 0.25))

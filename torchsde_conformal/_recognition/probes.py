@@ -85,6 +85,9 @@ class Probes(NamedTuple):
     ) -> "Probes":
         """All lengths come from the model's own motion over steps of `h`, so any units will do."""
         start, later = times
+        # A path that is lost from the start must not spoil the guess for the others.
+        is_valid = prober.f(start, y0).isfinite().all(1, keepdim=True)
+        y0 = torch.where(is_valid, y0, y0[is_valid[:, 0].long().argmax()])
         if later is not start and not prober.f(later, y0).isfinite().all():
             later = start
         size, tau = _typical(y0), max(h, min(duration / 4, 64 * h))

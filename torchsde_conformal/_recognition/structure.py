@@ -82,7 +82,7 @@ def find_structure(
     later = t.new_tensor(times[0]) if len(times) else t
     duration = timeline.knots[-1] - timeline.knots[0]
     probes = Probes.near(prober, (t, later), y, timeline.longest_step, duration)
-    roles = Roles(prober, probes)
+    y, roles = probes.y0, Roles(prober, probes)
     layout, has_positions = roles.layout()
     is_coupled = has_positions or roles.are_coupled([t, *t.new_tensor(times[:32])])
 

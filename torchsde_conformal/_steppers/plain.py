@@ -7,6 +7,7 @@ order: if `G` does not vanish, or if a stiff friction turns out to be too large.
 """
 
 import contextlib
+import math
 import weakref
 from collections.abc import Callable
 from functools import cached_property
@@ -34,7 +35,7 @@ from .._schemes.flows import gauss_increments
 from .._schemes.remainder import Point
 from .._schemes.scheme import UNREACHABLE, Scheme, Times
 from .._timeline import Timeline
-from .._warnings import warn
+from .._warnings import StabilityWarning, warn
 from .base import Stepper
 from .langevin import check_model
 from .scheme_stepper import SchemeStepper, StepInputs
@@ -235,6 +236,17 @@ class PlainStepper(SchemeStepper):
             run = self.scheme, self.y0, self.timeline, self.options
             return PlainStepper(self.plain, *run, self.has_area, doubts)
 
+    def report(self, start: Any, end: Any, steps: range, lost: str | None) -> None:
+        super().report(start, end, steps, lost)
+        if not self.is_additive and (damping := self._damping) > 1 + 1e-6:
+            warn(
+                f"{self.name}: noise that is not additive on the velocities is applied apart from "
+                f"the friction, so at friction * dt = {damping:.3g} their variance is "
+                f"{damping / math.tanh(damping):.2g} times too large. Use `dt` <= "
+                f"{self.timeline.longest_step / damping:.3g}, or a LangevinSDE with OfPosition.",
+                StabilityWarning,
+            )
+
     @property
     def _sums(self) -> bool:
         """Whether the integrals are worth a quadrature of their own."""
@@ -244,8 +256,13 @@ class PlainStepper(SchemeStepper):
             and self.is_additive
         )
 
-    @cached_property
+    @property
     def _guards_friction(self) -> bool:
+        return self._damping > _STIFF
+
+    @cached_property
+    def _damping(self) -> float:
+        """The largest guessed friction times the longest step."""
         knots, coefficients = self.timeline.knots, self.model.coefficients
         friction = coefficients.given.get("whole_friction", coefficients.given["friction"])
         if not isinstance(friction, Linear):
@@ -253,7 +270,7 @@ class PlainStepper(SchemeStepper):
                 friction = friction(knots[0] + (knots[-1] - knots[0]) * (np.arange(16) + 0.5) / 16)
         scale, matrix = mapped(Tensor.detach, friction)
         rates = scale if matrix is None else matrix.diagonal(dim1=-2, dim2=-1)
-        return largest(rates) * self.timeline.longest_step > _STIFF
+        return largest(rates) * self.timeline.longest_step
 
     @cached_property
     def _own_channels(self) -> int:
