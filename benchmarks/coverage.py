@@ -6,11 +6,13 @@ import itertools
 import math
 import multiprocessing
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torchsde
+from scipy.integrate import trapezoid
 from scipy.stats import norm
 
 import torchsde_conformal as tc
@@ -20,6 +22,8 @@ from torchsde_conformal._studies.problem import Problem
 from torchsde_conformal._studies.sums import RunningSums, Sampling
 
 from .measure import print_table
+
+Forcing = Callable[[torch.Tensor], torch.Tensor]
 
 DT = 0.5
 FRICTIONS, PATHS, DURATIONS = (0.05, 0.1, 0.5, 2, 8, 20), (1, 2, 8, 32, 200), (500, 1500)
@@ -105,6 +109,71 @@ def scaled_errors(name: str, seeds: range) -> np.ndarray:
     return np.array([abs(x.mean["x"] - exact) / x.error["x"] for x in results])
 
 
+T1, _FRICTION = 10.0, 0.5
+_POLE = complex(-_FRICTION / 2, math.sqrt(1 - _FRICTION**2 / 4))
+
+
+def forced_spring(force: Forcing, sigma: float = 0.1) -> tc.LangevinSDE:
+    settings: dict[str, Any] = {"friction": _FRICTION, "sigma": sigma, "time_dependent": True}
+    return tc.LangevinSDE(force=lambda t, q: force(t) - q, **settings)
+
+
+def response(t: float) -> float:
+    """The spring's position at `T1` after a unit kick at `t`."""
+    return np.exp(_POLE * (T1 - t)).imag / _POLE.imag
+
+
+def _pushed(start: Any, end: Any, rate: complex = 0) -> float:
+    """The position after the force `exp(rate t)` from each `start` to its `end`."""
+    ends = np.exp(_POLE * T1 + (rate - _POLE) * np.array([start, end])) / (rate - _POLE)
+    return float((ends[1] - ends[0]).sum().imag / _POLE.imag)
+
+
+def _drive(period: float, _: float) -> tuple[Forcing, float]:
+    omega = 2 * math.pi / period
+    return lambda t: torch.cos(omega * t), sum(_pushed(0, T1, x * omega) for x in (1j, -1j)) / 2
+
+
+def _square_wave(period: float, _: float) -> tuple[Forcing, float]:
+    starts = np.arange(0, T1, period)
+    exact = _pushed(starts, np.minimum(starts + 0.3 * period, T1))
+    return lambda t: (t % period < 0.3 * period).to(t), exact
+
+
+def _square_pulse(width: float, at: float) -> tuple[Forcing, float]:
+    exact = _pushed(at, min(at + width, T1)) / width
+    return lambda t: ((t >= at) & (t < at + width)).to(t) / width, exact
+
+
+def _smooth_pulse(width: float, at: float) -> tuple[Forcing, float]:
+    x = np.linspace(max(-8, -at / width), min(8, (T1 - at) / width), 20_001)
+    exact = trapezoid(np.exp(-(x**2)) * response(at + width * x), x)
+    return lambda t: torch.exp(-(((t - at) / width) ** 2)) / width, exact
+
+
+# From a period or a width, and a pulse's time, to the force and the exact mean position at `T1`.
+FORCINGS = {
+    "drive": _drive,
+    "square wave": _square_wave,
+    "square pulse": _square_pulse,
+    "smooth pulse": _smooth_pulse,
+}
+
+
+def forced_errors(kind: str, count: int) -> np.ndarray:
+    """True errors as shares of their bounds, for 3 to 3000 periods or widths in the run."""
+    random, errors, rest = np.random.default_rng(0), [], torch.zeros(1, 2, dtype=torch.float64)
+    for index, method in zip(range(count), itertools.cycle(["baoab", "conformal4", "srk"])):
+        cycles = 3 * 1000 ** random.random()
+        cycles = 2 ** round(math.log2(cycles)) if index % 2 else cycles  # halvings can alias these
+        force, exact = FORCINGS[kind](T1 / cycles, T1 * random.random())
+        settings = {"t1": T1, "atol": 0.02, "method": method, "seed": index, "compile": True}
+        sde, position = forced_spring(force, sigma=0.0), {"q": lambda y: y[:, 0]}
+        result = tc.expectation(sde, rest, observables=position, **settings)
+        errors.append(abs(result.mean["q"] - exact) / result.error["q"] * result.converged)
+    return np.array(errors)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2000, help="of each time average")
@@ -126,6 +195,8 @@ def main() -> None:
 
         names = list(expectation_cases())
         found = pool.map(scaled_errors, names, itertools.repeat(range(arguments.seeds)))
+        found = [*found, *pool.map(forced_errors, FORCINGS, itertools.repeat(arguments.seeds))]
+        names += FORCINGS
         rows = [(k, 100 * (x <= 1).mean(), np.median(x)) for k, x in zip(names, found, strict=True)]
         header = ["", "% covered", "median error over bound"]
         print_table(f"expectation, {arguments.seeds} seeds", header, rows)

@@ -41,6 +41,7 @@ class Trial:
     seconds: float = 0.0
     failure: str = ""
     caution: str = ""
+    is_eager: bool = False
 
     def advance(self, assemble: Callable[..., Run], steps: range, bm: TabulatedBrownian) -> None:
         if self.failure:
@@ -56,6 +57,8 @@ class Trial:
                 self.fail(f"refused: {error}")
                 return
             self.seconds += _clock(self.y) - started
+        if steps.start == 0:
+            self.is_eager = not self.run.choice_at_start().is_compiled
         self.y, self.caution = y, self.caution or "".join(cautions[:1])
         if not self.y.isfinite().all():
             self.fail("diverged: some paths stopped being finite.")
@@ -170,9 +173,7 @@ class Study:
             trials = run_together(self.problem, rows, methods, count, *settings)
             failures.update({(x.method, count): x.failure for x in trials if x.failure})
             cautions.update({(x.method, count): x.caution for x in trials if x.caution})
-            eager.update(
-                x.method for x in trials if x.run and not x.run.choice_at_start().is_compiled
-            )
+            eager.update(x.method for x in trials if x.is_eager)
             return trials
 
         def observe(trial: Trial) -> Values:

@@ -287,7 +287,8 @@ class _Search:
 
         @functools.cache
         def sensitivity(steps: int) -> Tensor:
-            return together(workers, lambda: sampler.grid_sensitivity(simulator, steps, seed))[0]
+            arguments = simulator, steps, seed, not is_exhaustive
+            return together(workers, lambda: sampler.grid_sensitivity(*arguments))[0]
 
         while True:
             term = estimator.next_term()

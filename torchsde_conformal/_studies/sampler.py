@@ -20,12 +20,12 @@ from .._steppers.limits import StepTooLong
 from .._warnings import collected_stability_warnings
 from .forcing import Resolution, resolve_time
 from .multilevel import SCRAMBLINGS, Tally, Term
-from .noise import SharedPath
 from .observables import Observer
 from .problem import PathShard, Problem
 from .statistics import Values
 from .workers import WorkerGroup
 
+_CPU = torch.device("cpu")
 MOST_STEPS = 2**30
 # An unstable step shows within far fewer steps than this, or else later with each halving.
 _LONG_SURVIVAL = 2**12
@@ -176,13 +176,13 @@ class Simulator:
 class Scramblings:
     """Independent scramblings for runs of `steps` steps, which a batch takes side by side."""
 
-    def __init__(self, simulator: Simulator, steps: int, count: int, seed: int) -> None:
+    def __init__(
+        self, simulator: Simulator, steps: int, count: int, seed: int, stream: int
+    ) -> None:
         self._simulator, self._cells = simulator, steps * simulator.noise_intervals
         self._modes = count_dimensions(self._cells, simulator.channels)
         self._picks_start = len(simulator.y0) > 1
-        self._seed, *seeds = stream_seeds(seed, (1, 1 + count), steps, torch.device("cpu"))[
-            0
-        ].tolist()
+        self._seed, *seeds = stream_seeds(seed, (1, 1 + count), stream, _CPU)[0].tolist()
         self._points = [SobolPoints(max(1, self._picks_start + self._modes), s) for s in seeds]
 
     def paths(self, points: range) -> tuple[Tensor, BrownianOnGrid]:
@@ -212,9 +212,9 @@ class _Modal(BrownianOnGrid):
         return self._path.increments(first, count)
 
 
-_PILOT_PATHS, _LEGS = 64, 4
+_PILOT_PATHS, _LEGS, _LONG_PILOT = 64, 4, 1024
 _PROBED_STATES = 7  # no other axis is likely to have this length
-_SHIFTED_GRIDS, _SHIFTED_PATHS = 7, 256
+_SHIFTED_GRIDS, _SHIFTED_PATHS = 7, 512
 # A force that chatters, such as dry friction, is followed step by step at no step size.
 _MOST_UNRESOLVED = 10
 
@@ -263,19 +263,17 @@ def time_resolution(simulator: Simulator, states: Tensor, steps: int) -> Resolut
     return resolve_time(model, y, simulator.t1, steps, lambda: simulator.report(0, 0, 0))
 
 
-def grid_sensitivity(simulator: Simulator, steps: int, seed: int) -> Tensor:
-    """How much the means differ between grids of about `steps` steps, on one Brownian path.
+def grid_sensitivity(simulator: Simulator, steps: int, seed: int, has_noise: bool) -> Tensor:
+    """How much the means differ between grids of about `steps` steps, on the same Sobol points.
 
     The error at a jump in time depends on where in its step the jump falls. Halving the step may
     leave that error unchanged several times in a row, but grids that are not nested show it.
     """
-    counts = sorted({round(steps * 2 ** (k / _SHIFTED_GRIDS)) for k in range(_SHIFTED_GRIDS)})
-    path = SharedPath(simulator.t1, counts, simulator.channels, seed, simulator.compile)
-    rows, values = simulator.spread_rows(_SHIFTED_PATHS), []
-    for count in counts:
-        y = simulator.y0[rows]
-        for span, bm in path.windows(count, y, 0):
-            y = simulator.advance(rows, y, count, span, bm, count >= _STEPS_WORTH_COMPILING)
+    points, values = range(_SHIFTED_PATHS if has_noise or len(simulator.y0) > 1 else 2), []
+    for count in (round(steps * 2 ** (k / _SHIFTED_GRIDS)) for k in range(_SHIFTED_GRIDS)):
+        places, bm = Scramblings(simulator, count, 1, seed, stream=0).paths(points)
+        rows, is_long = simulator.rows_at(places), count >= _STEPS_WORTH_COMPILING
+        y = simulator.advance(rows, simulator.y0[rows], count, range(count), bm, is_long)
         values.append(simulator.finite_values(y, count))
     joint = Values.joint(values)
     own = joint.covariance.diagonal(dim1=1, dim2=2)
@@ -287,7 +285,9 @@ def _visit(simulator: Simulator, rows: Tensor, steps: int, seed: int) -> Tensor:
     """The states at the start and after each leg."""
     bm, states = _noise(GridBrownian, simulator, len(rows), steps, seed), [simulator.y0[rows]]
     for first, last in itertools.pairwise(range(0, steps + 1, steps // _LEGS)):
-        states.append(simulator.advance(rows, states[-1], steps, range(first, last), bm))
+        states.append(
+            simulator.advance(rows, states[-1], steps, range(first, last), bm, steps > _LONG_PILOT)
+        )
     return torch.stack(states)
 
 
@@ -375,7 +375,7 @@ class Sampler:
         room = _BATCH_ELEMENTS // (self._count * width)
         self._batch_points = _power_of_two_up_to(room)
         self._scramblings = functools.cache(
-            lambda steps: Scramblings(simulator, steps, self._count, seed)
+            lambda steps: Scramblings(simulator, steps, self._count, seed, stream=steps)
         )
 
     def double(self, term: Term, tally: Tally | None) -> Tally:
