@@ -83,7 +83,9 @@ class Compiled:
         def output_of(tensors: Sequence[Tensor]) -> Tensor:
             return stepper.output(restructured(tensors))
 
-        steps = Steps(block.count, inputs, cells, block.keep, self.constants, output_of)
+        steps = Steps(
+            block.count, inputs, cells, block.keep, self.constants, output_of, block.paths
+        )
         if self.signature.backward is not None and torch.is_grad_enabled():
             *parts, outputs = _Differentiable.apply(self, steps, *parts, *inputs, *self.trained)
         else:

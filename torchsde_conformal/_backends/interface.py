@@ -23,7 +23,7 @@ class Block(NamedTuple):
     inputs: Inputs  # each tensor's first axis has length `count`, or 1 if the steps share it
     noise: Cells | Increments
     keep: np.ndarray  # the steps, counted from 1, after which the output is wanted
-    paths: Tensor | None = None  # if given, a step leaves the others as they are, so may skip them
+    paths: Tensor | None = None  # if given, steps change no others, and nothing is kept or trained
 
     def part(self, start: int, stop: int, intervals: int) -> "Block":
         """The steps in that range, for noise that has so many `intervals` in a step."""

@@ -55,6 +55,7 @@ class Steps(NamedTuple):
     keep: np.ndarray
     constants: Constants
     output_of: Callable[[Sequence[Tensor]], Tensor]  # a state's tensors, with no observer
+    paths: Tensor | None = None  # as in a `Block`
 
 
 class Kernel(Protocol):

@@ -127,12 +127,11 @@ class Stopping(Wrapper):
         for number, condition in enumerate(self.conditions, start=1):
             holds = reduce(or_, [called("until", condition, None, y) for y in samples])[:, None]
             boundary, goes_on = boundary.masked_fill(goes_on & holds, number), goes_on & ~holds
-        return StoppingState(
-            *_where(goes_on, (moved, slope), state[:2]),
-            *_where(was_running, (end, slope), state[2:4]),
-            boundary,
-            torch.where(goes_on, state.steps + 1, state.steps),
+        inner, early, steps = _where(
+            goes_on, (moved, slope, state.steps + 1), (state.inner, state.slope, state.steps)
         )
+        end, late = _where(was_running, (end, slope), (state.end, state.end_slope))
+        return StoppingState(inner, early, end, late, boundary, steps)
 
     @property
     def key(self) -> Any:

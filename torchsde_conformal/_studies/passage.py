@@ -229,6 +229,9 @@ class _Outcome(NamedTuple):
 class _Paths:
     """One worker's paths. The batch that is stepped shrinks as they stop."""
 
+    state: StoppingState
+    running: Tensor  # places in the batch
+
     def __init__(
         self,
         problem: Problem,
@@ -339,7 +342,7 @@ class _Paths:
         """Go on from `y`, the states of `self.rows`. Only those at `running` have not stopped."""
         self.stepper, self.run = stepper, self._run(stepper, self.rows, self.options)
         with solver_modes(y.device):
-            self.state: StoppingState = stepper.init(y, self.done, extra)
+            self.state = stepper.init(y, self.done, extra)
         self.state.boundary.fill_(1).index_fill_(0, running, 0)
         self.running, self.started = running, (self.done, self.state.inner, running)
 

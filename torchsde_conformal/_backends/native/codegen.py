@@ -20,10 +20,10 @@ from .program import Section
 
 # `claimed` counts the vectors of paths that any thread has begun. `ports` has three integers for
 # each: its address, and the bytes from one step and from one vector to the next. `rows` has each
-# step's row among the outputs, or -1.
+# step's row among the outputs, or -1. `paths` lists the `batch` paths to advance.
 _HEADER = (
-    "void @run(ptr noalias %claimed, ptr noalias %ports, ptr noalias %rows, ptr noalias %tables, "
-    "ptr noalias %scratch, i64 %batch, i64 %count)"
+    "void @run(ptr noalias %claimed, ptr noalias %ports, ptr noalias %rows, ptr noalias %paths, "
+    "ptr noalias %tables, ptr noalias %scratch, i64 %batch, i64 %count)"
 )
 ALIGNMENT = 64
 # This many sums run side by side, so that they share their loads and none waits for another.
@@ -232,8 +232,11 @@ class Writer:
         with text.only_if(text.value(f"icmp slt i64 {first}, %batch")):
             # Spare lanes repeat the last path, and so write what it writes.
             last, call = text.sum("%batch", -1), self.instructions.call
-            paths = (text.sum(first, lane) for lane in range(self.layout.paths))
-            self.paths = [call("llvm.smin.i64", "i64", (x, last)) for x in paths]
+            self.paths = []
+            for lane in range(self.layout.paths):
+                place = call("llvm.smin.i64", "i64", (text.sum(first, lane), last))
+                address = self.memory.address("%paths", "i64", place)
+                self.paths.append(text.value(f"load i64, ptr {address}"))
             self.is_real = self.instructions.is_below(
                 first, self.instructions.lanes_ahead("%batch")
             )

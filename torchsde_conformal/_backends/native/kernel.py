@@ -71,13 +71,13 @@ class NativeKernel:
         self, state: Sequence[Tensor], steps: Steps, is_taped: bool
     ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
         machine, output = self.machines[0], self.signature.output
-        new_state = [x.new_empty(x.shape) for x in state]
+        new_state = [x.new_empty(x.shape) if steps.paths is None else x.clone() for x in state]
         outputs = torch.empty(len(steps.keep), *output.shape, dtype=output.dtype, device="cpu")
         tapes = machine.new_tapes(self.batch, steps.count if is_taped else 1)
         ports = self._ports(state, steps, new_state, outputs, tapes)
         if steps.cells is not None:
             ports |= ports_of(steps.cells, steps.count)
-        machine.run(ports, self.batch, steps.count, steps.keep)
+        machine.run(ports, self.batch, steps.count, steps.keep, steps.paths)
         return new_state, outputs, tapes
 
     def backward(

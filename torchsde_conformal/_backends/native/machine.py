@@ -29,7 +29,7 @@ _MOST_PRODUCTS = 500_000
 _FEW_OPERATIONS, _MANY_OPERATIONS = 1000, 30_000
 # Waking a thread costs about as much as this many operations.
 _OPERATIONS_A_THREAD = 2**18
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, *[ctypes.c_int64] * 2)
 
 
 def machines_for(programs: Sequence[Program]) -> list["Machine"]:
@@ -82,9 +82,21 @@ class Machine:
             for x, size in self.taped.items()
         ]
 
-    def run(self, ports: Mapping[Any, Tensor], batch: int, count: int, keep: np.ndarray) -> None:
-        """A port that moves has the steps or outputs along its first axis, or one entry for all."""
+    def run(
+        self,
+        ports: Mapping[Any, Tensor],
+        batch: int,
+        count: int,
+        keep: np.ndarray,
+        paths: Tensor | None = None,
+    ) -> None:
+        """A port that moves has the steps or outputs along its first axis, or one entry for all.
+
+        With `paths`, the other paths' entries are neither read nor written.
+        """
         flags = np.zeros(batch, dtype=bool)
+        chosen = np.arange(batch, dtype=np.int64) if paths is None else paths.contiguous().numpy()
+        batch = len(chosen)
         ports = {**ports, **self._literals, FLAGS.name: torch.from_numpy(flags)}
         tensors = [ports[port.name].resolve_neg().contiguous() for port in self.ports]
         entries = []
@@ -99,7 +111,7 @@ class Machine:
             entries += [x.data_ptr(), *strides]
         rows = np.full(count, -1, dtype=np.int32)
         rows[keep - 1] = np.arange(len(keep))
-        shared = np.zeros(1, dtype=np.int64), np.array(entries, dtype=np.int64), rows
+        shared = np.zeros(1, dtype=np.int64), np.array(entries, dtype=np.int64), rows, chosen
 
         def work(alive: Any = (tensors, shared)) -> None:
             scratch = np.zeros(self._scratch_bytes + ALIGNMENT, dtype=np.uint8)
