@@ -145,9 +145,10 @@ def _obstacles_to_geometry(
     model: BoundModel, scheme: Scheme, t0: float, y0: Tensor, limit: str | None
 ) -> list[str]:
     layout, (scale, matrix) = model.layout, model.coefficients.at(t0).friction
-    rates = scale[..., None] * torch.eye(layout.dimension) if matrix is None else matrix
+    identity = torch.eye(layout.dimension, device=scale.device)
+    rates = scale[..., None] * identity if matrix is None else matrix
     is_scalar = (matrix is None and scale.shape[-1] == 1) or torch.allclose(
-        rates, rates[:, :1, :1] * torch.eye(layout.dimension), rtol=1e-6, atol=0
+        rates, rates[:, :1, :1] * identity, rtol=1e-6, atol=0
     )
     if of_position := model.coefficients.of_position:  # which limits the order, not the geometry
         is_scalar = matrix is None and scale.shape[-1] == 1

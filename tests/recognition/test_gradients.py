@@ -73,8 +73,11 @@ def test_an_extra_force_an_integral_and_a_schedule_pass_gradcheck():
 
 @pytest.mark.parametrize("share", [0.0, 0.5])
 def test_compiled_and_under_the_adjoint(share):
+    """With a share, the friction is not linear. Without, it is a schedule."""
     weights = torch.tensor([share, 0.3, 0.8], requires_grad=True)
-    sde = well(lambda t, x, v: weights[0] * v.sin() - weights[1] * v, lambda *_: (0, weights[2]))
+    sde = well(
+        lambda t, x, v: weights[0] * v.sin() - weights[1] * t * v, lambda t, *_: (0, weights[2] + t)
+    )
     y0 = START[:, :2].clone().requires_grad_()
     assert_gradients_agree(sde, "conformal4", y0, [y0, weights], ts=[0, 0.2, 0.5])
     ys = solve(sde, "conformal4", y0, sdeint=torchsde.sdeint_adjoint)

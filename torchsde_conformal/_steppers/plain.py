@@ -86,7 +86,7 @@ class PlainStepper(SchemeStepper):
         _check_structure(plain, structure.is_coupled, structure.has_positions, scheme.name)
         super().__init__(guess.model, scheme, y0, timeline, options)
 
-        self.is_additive = structure.is_additive
+        self.is_additive, self._damping = structure.is_additive, self._largest_damping()
         self.has_noise_remainder = needs_noise_remainder(structure, reads)
         if not self.is_additive and scheme.noise_intervals == 1:
             self.noise = self.noise._replace(intervals=2 - has_area, needs_area=has_area)
@@ -260,8 +260,7 @@ class PlainStepper(SchemeStepper):
     def _guards_friction(self) -> bool:
         return self._damping > _STIFF
 
-    @cached_property
-    def _damping(self) -> float:
+    def _largest_damping(self) -> float:
         """The largest guessed friction times the longest step."""
         knots, coefficients = self.timeline.knots, self.model.coefficients
         friction = coefficients.given.get("whole_friction", coefficients.given["friction"])
