@@ -42,14 +42,15 @@ class PhasePoint(NamedTuple):
 
 
 class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
-    r"""The Langevin equation, as a module and an additive-noise torchsde SDE.
+    r"""The Langevin equation, as a module and a torchsde SDE.
 
     $$dq = M p\,dt, \qquad dp = -\nabla F(q)\,dt - v p\,dt + \sigma\,dW$$
 
     The state is `(batch, 2d)`, positions first, and then one column for each integral. A
     coefficient is a scalar, one value per coordinate, a matrix over the flattened coordinates, a
-    `PerSample`, or a function of the time that returns one of these. Each argument is an attribute
-    that may be assigned between calls; assigning one of an exclusive pair clears the other.
+    `PerSample`, or a function of the time that returns one of these. All but the mass may also be
+    an `OfPosition`. Each argument is an attribute that may be assigned between calls; assigning one
+    of an exclusive pair clears the other.
 
     Args:
         potential: $F$, from `(batch, *shape)` to `(batch,)` or `(batch, 1)`.
@@ -66,7 +67,16 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
         extra_force: A further force `fn(t, q, p)`, shaped like `q`. It may stand alone. With it, a
             method has weak order 2 and is not conformal.
         integrals: Functions `fn(t, q, p) -> (batch,)` by name, to integrate along each path.
+
+    Example:
+        >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=0.5)
+        >>> y0 = sde.pack(q=torch.ones(100, 3))
+        >>> ys = torchsde.sdeint(sde, y0, [0.0, 1.0], method="conformal4", dt=0.1)
+        >>> sde.unpack(ys).q.shape
+        torch.Size([2, 100, 3])
     """
+
+    noise_type: str
 
     def __init__(
         self,
@@ -134,7 +144,12 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
     def pack(self, *, q: Tensor, p: Tensor | None = None) -> Tensor:
         """Join positions and momenta, each `(batch, *shape)`, into a state.
 
-        `p` defaults to zero, and the integrals start at zero.
+        Args:
+            q: The positions.
+            p: The momenta. The default is zero.
+
+        Returns:
+            The state `(batch, width)`. Its integrals are zero.
         """
         flat_q = self._flatten("q", q)
         flat_p = torch.zeros_like(flat_q) if p is None else self._flatten("p", p)
@@ -155,7 +170,12 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
     def thermal_momenta(self, q: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         """Draw momenta like `q` from the Maxwell distribution at `kT`.
 
-        Schedules are read at time zero. A frozen coordinate gets zero.
+        Args:
+            q: The positions, `(batch, *shape)`, at which an `OfPosition` is read.
+            generator: The source of the random numbers. The default is torch's own.
+
+        Returns:
+            The momenta, for schedules at time zero. A frozen coordinate gets zero.
         """
         if self.kT is None:
             raise ValueError(
@@ -166,8 +186,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
         check_state("q", y)
         model = bind_langevin(self, y, y, t0=0.0)
         with solver_modes(q.device):
-            coefficients = model.coefficients
-            given = coefficients.given_at(0.0)
+            given = (coefficients := model.coefficients).given_at(0.0)
             if "kT" in given:
                 speed = converted(root(given["kT"].scale, "kT" in coefficients.flat), y)
             else:

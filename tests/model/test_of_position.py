@@ -175,6 +175,57 @@ def test_an_average_resumes_only_with_the_same_function(tmp_path):
     assert torch.equal(average(bumpy, 2, checkpoint=path).state, average(bumpy, 2).state)
 
 
+def test_a_study_in_chunks_takes_values_for_each_path_and_names_the_path_at_fault():
+    def compared(**settings):
+        settings |= {"methods": ["baoab"], "observables": POSITION, "dts": [0.25, 0.125], "seed": 0}
+        return tc.compare(sde, torch.zeros(8, 2), t1=0.5, **settings).strong_error["baoab"]
+
+    rates = torch.linspace(1, 2, 8)
+    sde = model(friction=Q(lambda q: rates * bumpy(q)))
+    torch.testing.assert_close(compared(chunk_size=3), compared())
+    sde.kT = Q(lambda t, q: 1 - t * 4 * (torch.arange(8) == 7), time_dependent=True)
+    with pytest.warns(tc.StabilityWarning, match=r"`kT` must be zero or positive.* in path 7"):
+        compared(chunk_size=3)
+
+
+def test_expectation_shortens_a_step_that_throws_paths_out_of_range():
+    """The paths stay within |q| < 1, but a step of length t1 is unstable."""
+    sde = model(force=lambda q: -100 * q, kT=Q(lambda q: 1 - q**2 / 4))
+    found = tc.expectation(
+        sde, torch.tensor([[0.5, 0.0]]), t1=2.0, observables=POSITION, atol=0.02, seed=0
+    )
+    frequency = 99.75**0.5
+    exact = 0.5 / np.e * (np.cos(2 * frequency) + np.sin(2 * frequency) / (2 * frequency))
+    assert found.mean["q"] == pytest.approx(exact, abs=0.02)
+    sde.kT = Q(lambda q: 0.4 + q)
+    with pytest.raises(ValueError, match=r"^`kT` must be zero or positive"):
+        tc.expectation(sde, torch.tensor([[0.5, 0.0]]), t1=2.0, observables=POSITION, atol=0.02)
+
+
+def test_a_first_passage_ignores_what_lies_beyond_its_boundary():
+    def escape(edge):
+        sde, until = model(friction=Q(lambda q: edge - q)), lambda q, p: q[:, 0] > 0.5
+        return tc.first_passage(
+            sde, torch.ones(1, 2) * torch.tensor([0, 9]), until=until, t1=1, dt=0.02, seed=0
+        )
+
+    assert escape(0.5).mean == pytest.approx(0.5 / 9, rel=0.05)
+    with pytest.raises(ValueError, match="`friction` must be zero or positive"):
+        escape(0.2)
+
+
+def test_function_transforms():
+    def loss(a):
+        return solve(model(friction=Q(lambda q: a * bumpy(q))), "conformal4", bm=bm).square().sum()
+
+    a, bm = (
+        torch.tensor([1.0, 2.0], requires_grad=True),
+        tc.GridBrownian(dt=0.05, size=(4, 1), seed=0),
+    )
+    (expected,) = torch.autograd.grad(loss(a[0]) + loss(a[1]), a)
+    torch.testing.assert_close(torch.vmap(torch.func.grad(loss))(a.detach()), expected)
+
+
 def test_equilibrium_mean_takes_such_a_friction_but_no_such_temperature():
     ys = torch.randn(50, 4, 2)
     found = tc.equilibrium_mean(model(friction=Q(bumpy)), ys, POSITION["q"])
@@ -236,6 +287,7 @@ def test_a_path_that_diverges_is_lost_and_not_out_of_range():
         (lambda: {"kT": Q(bumpy, time_dependent=True)}, "time_dependent=False"),
         (lambda: {"kT": lambda t, q: q}, r"`OfPosition\(fn\)`"),
         (lambda: {"kT": Q(lambda q: 1.0)}, "`kT` must return a real tensor.*float"),
+        (lambda: {"kT": Q(lambda q: q[..., 0] + 1), "shape": (2, 1)}, r"add an axis"),
         (lambda: {"friction": Q(indefinite)}, r"got shape \(4, 2, 2\).*`matrix=True`"),
         (lambda: {"friction": Q(bumpy, matrix=True)}, r"shape \(4, 2, 2\), got shape \(4,\)"),
         (
@@ -267,6 +319,7 @@ class Layer(nn.Module):
         ({"friction": lambda q: q}, r"`friction` is a schedule.*named `q`.*OfPosition\(fn\)"),
         ({"sigma": lambda x, a=1: x}, "`sigma` is a schedule.*named `x`"),
         ({"kT": Layer()}, "`kT` is a schedule.*named `position`"),
+        ({"kT": lambda q0: q0}, "named `q0`"),
         ({"mass": lambda r: r}, "A mass cannot depend on the position"),
         ({"kT": Q(lambda t: t)}, "gets the position, but its argument is named `t`"),
     ],

@@ -114,7 +114,7 @@ class Channels(NamedTuple):
 
 
 class Shard(Protocol):
-    """Some of the paths."""
+    """A subset of the paths."""
 
     @property
     def rows(self) -> slice | Tensor: ...
@@ -134,7 +134,7 @@ class BoundModel(NamedTuple):
     integrand: PhaseFunction | None = None
     # With `logqp`, the force that the prior lacks. Its cost is one more column, after all others.
     control: PhaseFunction | None = None
-    promise: str | None = None  # about the Hessian
+    promise: str | None = None  # the model's `hessian`
 
     @property
     def is_plain(self) -> bool:
@@ -147,7 +147,7 @@ class BoundModel(NamedTuple):
         return bool(self.extra_force or self.integrand or self.control)
 
     def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
-        """torchsde's solvers ask several times a step, so a constant one is kept."""
+        """In the dtype and on the device of `y`. Cached if constant: a solver asks often."""
         if (values := self.coefficients.fingerprint) is None:
             return converted(self.coefficients.at(t), y)
         key = values, y.dtype, y.device
@@ -162,7 +162,7 @@ class BoundModel(NamedTuple):
             with contextlib.suppress(RuntimeError):  # a kernel can follow this form of the check
                 torch.ops.aten._assert_async.default(are_in_range(margins).all())
                 return equation
-        raise_if_out_of_range(coefficients.of_position, margins, t, coefficients.paths)
+        raise_if_out_of_range(coefficients, margins, t)
         return equation
 
     def coefficient_field(self, name: str | None = None) -> Field:

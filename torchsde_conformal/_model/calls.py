@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -15,7 +16,7 @@ from .._autograd import run_backward
 from .._noise.generator import probe_values
 from .._warnings import warn
 
-_POSITION_NAMES = {"q", "x", "y", "z", "r", "pos", "position", "positions", "coords", "coordinates"}
+_POSITION_NAME = re.compile(r"_?([qxyzr]|xyz|pos|position|coord|coordinate)s?[_\d]*", re.IGNORECASE)
 _MOMENTUM_NAMES = {"p", "v", "vel", "velocity", "velocities", "momentum", "momenta"}
 _USE_EXTRA_FORCE = "A force that depends on the momentum goes in `extra_force=fn(t, q, p)`."
 _USE_OF_POSITION = "For a function of the position, write `OfPosition(fn)`"
@@ -62,10 +63,10 @@ def called(name: str, function: Callable[..., Any], source: Any, *arguments: Ten
 
 
 def check_takes_time(name: str, source: Any) -> None:
-    """`fn(q, p)` would silently get the time as its `q`."""
+    """Raise if the function is `fn(q, p)`, which would silently get the time as its `q`."""
     code = getattr(getattr(source, "forward", source), "__code__", None)
     names = [x for x in code.co_varnames[: code.co_argcount] if x != "self"] if code else []
-    if len(names) == 2 and names[0] in _POSITION_NAMES and names[1] in _MOMENTUM_NAMES:
+    if len(names) == 2 and _POSITION_NAME.fullmatch(names[0]) and names[1] in _MOMENTUM_NAMES:
         raise TypeError(
             f"`{name}` takes ({', '.join(names)}), but `time_dependent=True` calls it as "
             f"fn(t, q). {_USE_EXTRA_FORCE}"
@@ -73,8 +74,8 @@ def check_takes_time(name: str, source: Any) -> None:
 
 
 def check_schedule(name: str, source: Any) -> None:
-    """`fn(q)` would silently get the time as its `q`."""
-    if (first := _first_argument(source)) in _POSITION_NAMES:
+    """Warn if the function is `fn(q)`, which would silently get the time as its `q`."""
+    if _POSITION_NAME.fullmatch(first := _first_argument(source)):
         fix = "A mass cannot depend on the position" if "mass" in name else _USE_OF_POSITION
         warn(
             f"`{name}` is a schedule and gets the time, but its argument is named `{first}`. "
@@ -100,9 +101,8 @@ def check_takes_position(name: str, source: Any, is_driven: bool) -> None:
         )
 
 
-def _first_argument(source: Any) -> str | None:
-    signature = _signature(source)
-    return None if signature is None else next(iter(signature.parameters), None)
+def _first_argument(source: Any) -> str:
+    return next(iter(getattr(_signature(source), "parameters", ())), "")
 
 
 def check_result(

@@ -39,6 +39,12 @@ class PerSample(CoefficientHolder):
 
     Args:
         values: Shape `(batch,)`. An `nn.Parameter` is learnable.
+
+    Example:
+        >>> kT = tc.PerSample([0.0, 1.0, 2.0])
+        >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=kT)
+        >>> (sde.thermal_momenta(torch.zeros(3, 1)) == 0).flatten().tolist()
+        [True, False, False]
     """
 
     values: Tensor
@@ -128,7 +134,7 @@ def store(module: nn.Module, name: str, value: Any) -> None:
 def as_linear(
     name: str, value: Tensor | PerSample, shape: tuple[int, ...], batch: int, like: Tensor
 ) -> Linear:
-    """Tell the forms apart, and convert to the dtype and device of `like`."""
+    """The linear map that `value` stands for, in the dtype and on the device of `like`."""
     if isinstance(value, PerSample):
         if len(value.values) != batch:
             raise ValueError(
@@ -190,7 +196,7 @@ _MASSES = ("mass", "inverse_mass")
 
 
 def check_range(name: str, coefficient: Linear, times: np.ndarray | None = None) -> None:
-    """Refuse values outside the physical range. With `times`, the first axis runs along them."""
+    """Raise for a value out of range. With `times`, the first axis runs along them."""
     is_matrix = coefficient.matrix is not None
     tracked = coefficient.scale if coefficient.matrix is None else coefficient.matrix
     values = all_values(tracked)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -42,6 +41,7 @@ from .varying import (
 )
 
 Result = TypeVar("Result")
+Rows = slice | Tensor | None
 
 _constants: LRUCache[Coefficients] = LRUCache(64)
 _channel_counts: LRUCache[int] = LRUCache(64)
@@ -56,7 +56,7 @@ def bind_langevin(
     logqp: bool = False,
     shard: Shard | None = None,
 ) -> BoundModel:
-    """With `t0`, check the coefficients: optimisers change them behind the model's back."""
+    """With `t0`, check the coefficients there: an optimiser may have changed them in place."""
     shape = shape_of(sde, "y0", y)
     layout = Layout.packed(math.prod(shape), len(sde.integrals), shape)
     check_forces(sde)
@@ -87,21 +87,7 @@ def bind_langevin(
         return torch.stack([g(t, q, p) for g in integrands], dim=1)
 
     rows = None if shard is None else shard.rows
-    values = {name: x for name in NAMES if (x := getattr(sde, name)) is not None}
-    coefficients = _coefficients(values, shape, y, time_like, rows)
-    if coefficients.fingerprint is None and (
-        functions := {
-            name: position_function(name, x, prepared, shape, time_like)
-            for name, x in values.items()
-            if isinstance(x, OfPosition)
-        }
-    ):
-        part = slice(None) if rows is None else rows
-        start, paths = layout.q_of(y.detach())[part], torch.arange(len(y), device="cpu")[part]
-        reads_time = any(values[name].time_dependent for name in functions)
-        coefficients = replace(
-            coefficients, of_position=functions, start=start, paths=paths, is_driven=reads_time
-        )
+    coefficients = _coefficients(sde, shape, y, time_like, rows, prepared)
     channels = 0 if t0 is None else _checked_channels(coefficients, t0, y.device)
     return BoundModel(
         sde,
@@ -131,7 +117,7 @@ def evaluate_afresh(
 
 
 def shape_of(sde: Any, name: str, y: Tensor) -> tuple[int, ...]:
-    """Of one path's positions."""
+    """The shape of one path's positions, checked against the width of `y`."""
     extra = len(sde.integrals)
     width = (y.shape[-1] if y.ndim else 0) - extra
     shape = (width // 2,) if sde.shape is None else sde.shape
@@ -158,19 +144,25 @@ def exactly_one(**pair: Any) -> None:
 
 
 def _coefficients(
-    values: dict[str, Any],
-    shape: tuple[int, ...],
-    y: Tensor,
-    time_like: Tensor,
-    rows: slice | Tensor | None,
+    sde: Any, shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: Rows, prepared: Any
 ) -> Coefficients:
-    own = tuple([name for name, x in values.items() if isinstance(x, PerSample)])
-    numbers = fingerprint_of([x.values if name in own else x for name, x in values.items()])
-    if numbers is None or (own and rows is not None):
+    values = {name: x for name in NAMES if (x := getattr(sde, name)) is not None}
+    per_path = tuple([name for name, x in values.items() if isinstance(x, PerSample)])
+    numbers = fingerprint_of([x.values if name in per_path else x for name, x in values.items()])
+    if numbers is None or (per_path and rows is not None):
         given = _given(values, shape, y, time_like, rows)
         masked = frozenset(name for name in ("friction", "kT") if _is_masked(given.get(name)))
-        return Coefficients(given, math.prod(shape), masked=masked)
-    key = shape, *values, own and (own, len(y)), numbers
+        functions = {
+            name: position_function(name, x, prepared, shape, time_like)
+            for name, x in values.items()
+            if isinstance(x, OfPosition)
+        }
+        if not functions:
+            return Coefficients(given, math.prod(shape), None, masked)
+        d, part = math.prod(shape), slice(None) if rows is None else rows
+        start, paths = y.detach()[part, :d], torch.arange(len(y), device="cpu")[part]
+        return Coefficients(given, d, None, masked, functions, start, paths)
+    key = shape, *values, per_path and (per_path, len(y)), numbers
 
     def copy() -> Coefficients:  # since the model's owner may change its tensors
         with solver_modes(y.device):
@@ -198,11 +190,7 @@ def _is_masked(value: Linear | Schedule | None) -> bool:
 
 
 def _given(
-    values: dict[str, Any],
-    shape: tuple[int, ...],
-    y: Tensor,
-    time_like: Tensor,
-    rows: slice | Tensor | None,
+    values: dict[str, Any], shape: tuple[int, ...], y: Tensor, time_like: Tensor, rows: Rows
 ) -> dict[str, Linear | Schedule]:
     d, batch = math.prod(shape), len(y)
 
@@ -243,7 +231,7 @@ def _checked_channels(coefficients: Coefficients, t0: float, device: torch.devic
             if not coefficients.of_position:
                 return coefficients.at(t0).channels
             equation, margins = coefficients.at_position(t0, coefficients.start)
-            raise_if_out_of_range(coefficients.of_position, margins, t0, coefficients.paths)
+            raise_if_out_of_range(coefficients, margins, t0)
             check_range("friction", equation.friction)
             return equation.channels
 

@@ -23,6 +23,10 @@ from .equation import MATRIX_TOLERANCE, Equation, Given, Linear, identity_like, 
 PositionFunction = Callable[[Any, Tensor], Linear]
 
 _VECTORISED_FROM = 4
+_LARGEST_FINGERPRINT = 2**14
+_INDEFINITE = -(2.0**127)  # the margin of a matrix with a negative eigenvalue
+# Five points give the conformal factor exp(-∫v) to rounding, for any step that resolves v.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,8 @@ class Schedule:
     read: Callable[[Tensor], Linear]  # of a 0-d time
     time_like: Tensor  # has the dtype and device in which the user's function gets its time
     dimension: int
-    name: str | None = None  # whose range applies
-    working_size: int = 1  # how many numbers one reading handles
+    name: str | None = None  # of the coefficient, for the check of its range
+    working_size: int = 1  # the elements that one evaluation holds in memory
 
     def __call__(self, times: np.ndarray) -> Linear:
         """The values, with a leading axis along `times`."""
@@ -66,27 +70,17 @@ def _stacked(values: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*values))
 
 
-_LARGEST_FINGERPRINT = 2**14
-# Five points give the conformal factor exp(-∫v) to rounding, for any step that resolves v.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-
-
 @dataclass(frozen=True)
 class Coefficients:
     given: dict[str, Linear | Schedule]
     dimension: int
-    # Stands for the values, if what is computed from them may be kept between calls.
+    # A cache key for the values, if what is computed from them may be kept between calls.
     fingerprint: Hashable | None = None
     masked: frozenset[str] = frozenset()  # constants whose zeros no parameter can change
     # Those that depend on the position are not in `given`.
     of_position: dict[str, PositionFunction] = field(default_factory=dict)
     start: Any = None  # the positions at which `at` reads them
     paths: Any = None  # the index of each path in the user's batch, for errors
-    is_driven: bool = False  # whether one of them also reads the time
-
-    @property
-    def vary_in_time(self) -> bool:
-        return self.is_driven or bool(self.schedules)
 
     @property
     def flat(self) -> set[str]:
@@ -134,7 +128,7 @@ class StepCoefficients:
         return bool(self.coefficients.schedules)
 
     def part(self, start: float, end: float) -> "StepCoefficients":
-        """The same stretch of each step."""
+        """The part of each step between two fractions of it."""
 
         def time_at(fraction: float) -> np.ndarray:
             return self.time_at(start + fraction * (end - start))
@@ -147,7 +141,7 @@ class StepCoefficients:
 
     @cached_property
     def frozen(self) -> Equation:
-        """The constant equation that stands for a step: the middle one, with the mean friction."""
+        """The coefficients frozen at the middle of each step, but with the mean friction."""
         middle = self.at(1 / 2)
         if "friction" not in self.coefficients.schedules:
             return middle
@@ -170,7 +164,7 @@ class StepCoefficients:
 
 
 def fingerprint_of(values: Iterable[Any]) -> Hashable | None:
-    """The numbers themselves, if `values` are small tensors through which no derivative passes."""
+    """A cache key of the numbers, if `values` are small tensors that need no derivative."""
     if is_transformed():
         return None
     parts: list[Hashable] = []
@@ -190,9 +184,6 @@ def durations(h: np.ndarray) -> Tensor:
     return torch.tensor(h, dtype=torch.float64, device="cpu")[:, None, None]
 
 
-_INDEFINITE = -(2.0**127)  # the margin of a matrix with a negative eigenvalue
-
-
 def position_function(
     name: str,
     coefficient: OfPosition,
@@ -209,9 +200,8 @@ def position_function(
     function = prepared(per_path, slice(0 if is_driven else 1, 2))
 
     def read(t: Any, q: Tensor) -> Linear:
-        time = (
-            [t.clone() if isinstance(t, Tensor) else time_like.new_tensor(t)] if is_driven else []
-        )
+        t = t if isinstance(t, Tensor) else time_like.new_tensor(t)
+        time = [t.clone()] if is_driven else []
         value = called(name, function, coefficient.fn, *time, shaped_copy(q, shape))
         value = value.to(q.dtype, copy=True)  # the function may fill the same buffer next time
         return Linear(value) if value.ndim == 2 else Linear.dense(value)
@@ -233,12 +223,12 @@ def _flattened(name: str, value: Any, q: Tensor, is_matrix: bool) -> Tensor:
                 return value[:, 0] if d == m == 1 else value
         elif sizes in ((), (batch,), (batch, 1)) or sizes == (batch, *[1] * (q.ndim - 1)):
             return value.reshape(value.numel(), 1).expand(batch, 1)
+        elif 1 < len(sizes) < q.ndim and sizes == q.shape[: len(sizes)]:  # may broadcast by chance
+            fix = "For one value per row of q, add an axis with [..., None]."
         elif len(sizes) <= q.ndim and all(
             size in (1, full) for size, full in zip(sizes[::-1], q.shape[::-1], strict=False)
         ):
             return value.expand(q.shape).reshape(batch, d)
-        elif sizes == q.shape[: len(sizes)]:
-            fix = "For one value per row of q, add an axis with [..., None]."
         else:
             fix = "For a matrix, give `OfPosition` the option `matrix=True`."
     wanted = f"({batch},), or one that broadcasts against q of shape {tuple(q.shape)}"
@@ -248,7 +238,7 @@ def _flattened(name: str, value: Any, q: Tensor, is_matrix: bool) -> Tensor:
 
 
 class Bath(NamedTuple):
-    """What can be computed before the position is known. The rest is `None`."""
+    """The parts of the friction and noise that do not depend on the position. Others are `None`."""
 
     inverse_mass: Linear
     friction: Linear | None = None
@@ -272,7 +262,11 @@ class Bath(NamedTuple):
     def at(
         self, functions: dict[str, PositionFunction], t: Any, q: Tensor
     ) -> tuple[Equation, Tensor]:
-        """The equation at `q`, and the margin of each of the `functions`, `(batch, count)`."""
+        """The equation at `q`, and the margin of each of the `functions`, `(batch, count)`.
+
+        A kernel cannot raise an error, so a value out of range shows in its margin: a number that
+        is finite and not negative if the value is valid.
+        """
         d, values = q.shape[1], {name: function(t, q) for name, function in functions.items()}
         margins = {name: _margin(x, name != "sigma") for name, x in values.items()}
         friction = self.friction or equation.decoupled(values["friction"], self.inverse_mass)
@@ -317,7 +311,10 @@ def are_in_range(margins: Tensor) -> Tensor:
 
 
 def raise_if_out_of_range(
-    names: Collection[str], margins: Tensor, times: Tensor | float, paths: Tensor
+    coefficients: Coefficients,
+    margins: Tensor,
+    times: Tensor | float,
+    error: type[ValueError] = ValueError,
 ) -> None:
     """Report the earliest of the invalid values. `times` may differ between the paths."""
     if not count_true(~are_in_range(margins)):
@@ -328,15 +325,20 @@ def raise_if_out_of_range(
         is_invalid = ~_is_in_range(records[:, 1:])
         row = int(torch.where(is_invalid.any(1), records[:, 0], math.inf).argmin())
         column = int(is_invalid[row].nonzero()[0])
-        t, value, path = records[row, 0], records[row, 1 + column], paths[row % len(paths)]
+        t, value, name = (
+            records[row, 0],
+            records[row, 1 + column],
+            [*coefficients.of_position][column],
+        )
+        path = coefficients.paths[row % len(margins)]
         problem = f"be {'zero or positive' if value.isfinite() else 'finite'}, got {value:.6g}"
         if value == _INDEFINITE:
             problem = (
                 "have no negative eigenvalue, and with `kT` neither may friction @ mass + mass @ "
                 "friction.T, got one"
             )
-        raise ValueError(
-            f"`{[*names][column]}` must {problem} at t={t:.6g} in path {path}. Keep the function "
+        raise error(
+            f"`{name}` must {problem} at t={t:.6g} in path {path}. Keep the function "
             "in that range wherever the paths go, or shorten `dt` if they should not go there."
         )
 

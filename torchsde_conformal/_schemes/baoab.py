@@ -11,7 +11,7 @@ from .._model.equation import Linear
 from .._model.field import Field
 from .._model.varying import StepCoefficients
 from .flows import Thermostat, thermostat
-from .scheme import Moved, Scheme, State, Times
+from .scheme import Scheme, State, StepResult, Times
 
 
 class Weights(NamedTuple):
@@ -20,17 +20,17 @@ class Weights(NamedTuple):
     thermostat: Thermostat
 
 
-def weights(course: StepCoefficients) -> Weights:
-    equation, h = course.frozen, course.h
+def weights(steps: StepCoefficients) -> Weights:
+    equation, h = steps.frozen, steps.h
     return Weights(h / 2, equation.inverse_mass.times(h / 2), thermostat(equation, h))
 
 
-def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> Moved:
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> StepResult:
     before = state.p - c.half_kick * state.f
     after = c.thermostat(before, W[0])
     q = state.q + c.half_drift(before + after)
     f = field(times[1], q)
-    return Moved(q, after - c.half_kick * f, f)
+    return StepResult(q, after - c.half_kick * f, f)
 
 
 BAOAB = Scheme(

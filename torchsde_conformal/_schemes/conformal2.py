@@ -19,7 +19,7 @@ from torch import Tensor
 from .._model.equation import Linear
 from .._model.field import Field
 from .._model.varying import StepCoefficients
-from .scheme import Moved, Scheme, State, Times
+from .scheme import Scheme, State, StepResult, Times
 from .systems import System
 
 
@@ -33,8 +33,8 @@ class Weights(NamedTuple):
     system: System
 
 
-def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
-    equation, h = course.frozen, course.h
+def weights(steps: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
+    equation, h = steps.frozen, steps.h
     vh = equation.friction.scale * h
     return Weights(
         h=h,
@@ -47,11 +47,11 @@ def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Wei
     )
 
 
-def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> Moved:
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: None) -> StepResult:
     local = field.near(times[1 / 2], state.q)
     push = c.h * local.f - c.sigma(W[0])
     x, fault = c.system.solve(local, state.p - c.push_weight * push)
-    return Moved(state.q + c.half_drift(c.x_weight * x + push), c.decay * x, fault=fault)
+    return StepResult(state.q + c.half_drift(c.x_weight * x + push), c.decay * x, fault=fault)
 
 
 CONFORMAL2 = Scheme(

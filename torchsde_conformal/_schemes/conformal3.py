@@ -25,7 +25,7 @@ from .._model.field import Field
 from .._model.varying import StepCoefficients
 from .flows import GAUSS_NODES, gauss_increments, phi_functions
 from .iterative import newton
-from .scheme import Moved, Scheme, State, Times
+from .scheme import Scheme, State, StepResult, Times
 from .systems import Solution, System
 
 
@@ -47,10 +47,10 @@ class Weights(NamedTuple):
     system: System
 
 
-def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
-    h, M = course.h, course.at(1 / 3).inverse_mass
-    vh = course.frozen.friction.scale * h
-    early, late = (course.at(node) for node in GAUSS_NODES)
+def weights(steps: StepCoefficients, system: Callable[[Linear], System]) -> Weights:
+    h, M = steps.h, steps.at(1 / 3).inverse_mass
+    vh = steps.frozen.friction.scale * h
+    early, late = (steps.at(node) for node in GAUSS_NODES)
     tilt = h * (late.friction.scale - early.friction.scale) / 48**0.5  # h² v' / 12
     b = h * phi_functions(vh).first
     e, a = torch.exp(vh) * b - h * tilt, h**2 * (1 / 2 + vh / 6)
@@ -61,7 +61,7 @@ def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Wei
         Impulse(
             sigma=equation.sigma,
             kick=1 + vh * (node + vh / 6) - tilt,
-            lag=course.at(node / 2).inverse_mass.times(h * (node + vh / 6)),
+            lag=steps.at(node / 2).inverse_mass.times(h * (node + vh / 6)),
         )
         for node, equation in zip(GAUSS_NODES, (early, late), strict=True)
     )
@@ -69,7 +69,7 @@ def weights(course: StepCoefficients, system: Callable[[Linear], System]) -> Wei
     return Weights(h, drift, e, a, early_weight, torch.exp(-vh), impulses, M, system(M.times(a)))
 
 
-def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: Tensor) -> Moved:
+def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: Tensor) -> StepResult:
     q, h, M, (early, late) = state.q, c.h, c.inverse_mass, c.impulses
     first, second = gauss_increments(W[0], H[0])
     first, second = early.sigma(first), late.sigma(second)
@@ -92,7 +92,7 @@ def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: Ten
 
     X, fault = newton(improve, constant)
     q = q + c.drift(X) + M(c.a * local.f + h * h / 3 * local.jacobian(h * M(X))) - lag
-    return Moved(q, c.decay * X, fault=fault)
+    return StepResult(q, c.decay * X, fault=fault)
 
 
 CONFORMAL3 = Scheme(

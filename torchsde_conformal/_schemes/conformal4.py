@@ -18,7 +18,7 @@ from .._model.equation import Linear
 from .._model.field import Field, Time
 from .._model.varying import StepCoefficients
 from .flows import FreeFlow, free_flow, varying_flow
-from .scheme import Middle, Moved, Scheme, State, Times
+from .scheme import Middle, Scheme, State, StepResult, Times
 
 # From (field, t, q, h²/24 M), the force of the middle kick and the shift h²/24 M f.
 MiddleForce = Callable[[Field, Time, Tensor, Linear], tuple[Tensor, Tensor]]
@@ -32,10 +32,10 @@ class Weights(NamedTuple):
     second_flow: FreeFlow | None  # unless it is the first again
 
 
-def weights(course: StepCoefficients) -> Weights:
-    h, middle = course.h, course.at(1 / 2)
-    if course.varies:
-        flows = varying_flow(course.part(0, 1 / 2)), varying_flow(course.part(1 / 2, 1))
+def weights(steps: StepCoefficients) -> Weights:
+    h, middle = steps.h, steps.at(1 / 2)
+    if steps.varies:
+        flows = varying_flow(steps.part(0, 1 / 2)), varying_flow(steps.part(1 / 2, 1))
     else:
         flows = free_flow(middle, h / 2), None  # type: ignore[assignment]
     return Weights(-h / 6, -2 * h / 3, middle.inverse_mass.times(h**2 / 24), *flows)
@@ -49,13 +49,13 @@ def step(
     times: Times,
     W: Tensor,
     H: Tensor,
-) -> Moved:
+) -> StepResult:
     middle, before = c.first_flow(state.q, state.p.addcmul(c.outer_kick, state.f), W[0], H[0])
     force, shift = middle_force(field, times[1 / 2], middle, c.correction)
     after = before.addcmul(c.inner_kick, force)
     q, p = (c.second_flow or c.first_flow)(middle, after, W[1], H[1])
     f = field(times[1], q)
-    return Moved(q, p.addcmul(c.outer_kick, f), f, middle=Middle(middle, shift, before, after))
+    return StepResult(q, p.addcmul(c.outer_kick, f), f, middle=Middle(middle, shift, before, after))
 
 
 def _with_gradient(field: Field, t: Time, q: Tensor, correction: Linear) -> tuple[Tensor, Tensor]:

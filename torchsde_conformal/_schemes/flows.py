@@ -166,7 +166,7 @@ def gauss_increments(W: Tensor, H: Tensor) -> tuple[Tensor, Tensor]:
     return W / 2 + _ROOT_3 * H, W / 2 - _ROOT_3 * H
 
 
-def varying_flow(course: StepCoefficients) -> FreeFlow:
+def varying_flow(steps: StepCoefficients) -> FreeFlow:
     """The free flow when the coefficients change in time, to weak order 4.
 
     The noise enters as two independent impulses at the Gauss nodes, so its covariance is the Gauss
@@ -176,8 +176,8 @@ def varying_flow(course: StepCoefficients) -> FreeFlow:
 
     No coefficient is read at an end of the interval, so a schedule may jump there.
     """
-    frozen, duration = course.frozen, course.h
-    early, late = (course.at(node) for node in GAUSS_NODES)
+    frozen, duration = steps.frozen, steps.h
+    early, late = (steps.at(node) for node in GAUSS_NODES)
     trend, exact = _Trend(frozen, early, late, duration), free_flow(frozen, duration)
     M = frozen.inverse_mass
 

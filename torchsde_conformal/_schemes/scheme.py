@@ -9,7 +9,7 @@ from torch import Tensor
 # By fraction of the step. They are `None` for a model that does not read the time.
 Times = Mapping[float, Any]
 
-# The values of `State.fault`, in rising order of gravity. Zero is none.
+# The values of `State.fault`, from the mildest to the worst. Zero is none.
 INDEFINITE, UNCONVERGED, UNREACHABLE = 1, 2, 3
 
 
@@ -19,7 +19,7 @@ class State(NamedTuple):
     q: Tensor
     p: Tensor
     f: Any = None  # the gradient at q, in schemes that reuse it
-    fault: Any = None  # the worst that each path has met
+    fault: Any = None  # the worst so far on each path
     z: Any = None  # the integrals
     z_rate: Any = None  # their integrands here
     cost: Any = None  # of the control, for `logqp`
@@ -35,7 +35,9 @@ class Middle(NamedTuple):
     p_after: Tensor
 
 
-class Moved(NamedTuple):
+class StepResult(NamedTuple):
+    """What the step of a scheme returns."""
+
     q: Tensor
     p: Tensor
     f: Tensor | None = None
@@ -47,7 +49,7 @@ class Moved(NamedTuple):
 class Scheme:
     """A one-step method.
 
-    `weights(course)` works in float64, on many steps at once. An implicit scheme also gets
+    `weights(steps)` works in float64, on many steps at once. An implicit scheme also gets
     `system`, which builds the solver of `(I + ∇f K) x = b` from `K`.
 
     `step(state, weights, field, times, W, H)` gets one time for each of `nodes`, which are
@@ -58,7 +60,7 @@ class Scheme:
     weak_order: float
     strong_order: float
     weights: Callable[..., Any]
-    step: Callable[..., Moved]
+    step: Callable[..., StepResult]
     nodes: tuple[float, ...]
     noise_intervals: int = 1
     needs_area: bool = False

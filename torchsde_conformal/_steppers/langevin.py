@@ -24,7 +24,7 @@ from .._model.varying import StepCoefficients
 from .._modes import is_transformed, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.guess import PlainModel
-from .._schemes.scheme import UNREACHABLE, Middle, Moved, Scheme, State, Times
+from .._schemes.scheme import UNREACHABLE, Middle, Scheme, State, StepResult, Times
 from .._timeline import Timeline, inner_span
 from .._tracing import Trace
 from .scheme_stepper import SchemeStepper, StepInputs
@@ -33,7 +33,7 @@ from .scheme_stepper import SchemeStepper, StepInputs
 class Weights(NamedTuple):
     scheme: Any
     h: Tensor | None = None
-    reach: Any = None  # for `noise_at`
+    noise: Any = None  # for `noise_at`
 
 
 class LangevinStepper(SchemeStepper):
@@ -59,13 +59,13 @@ class LangevinStepper(SchemeStepper):
             return int(self.scheme.weak_order), None
         return 2, "move what you can of `extra_force` into the potential and the friction"
 
-    def weights(self, course: StepCoefficients) -> Weights:
-        model, weights = self.model, Weights(self.scheme_weights(course))
+    def weights(self, steps: StepCoefficients) -> Weights:
+        model, weights = self.model, Weights(self.scheme_weights(steps))
         if model.has_additions:
-            weights = weights._replace(h=course.h)
+            weights = weights._replace(h=steps.h)
         if model.control is not None:
-            sigma = course.frozen.sigma
-            weights = weights._replace(reach=(sigma, sigma.pseudo_inverse()))
+            sigma = steps.frozen.sigma
+            weights = weights._replace(noise=(sigma, sigma.pseudo_inverse()))
         return weights
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
@@ -107,13 +107,15 @@ class LangevinStepper(SchemeStepper):
                 early = model.control(times[0], before.q, before.p)
                 late = model.control(times[1], q, p)
             for position, control in ((before.q, early), (q, late)):
-                state, noise = self.noise_at(state, position, weights.reach, times[1 / 2])
-                state = _charged(state, control, noise, weights.h)
+                state, noise = self.noise_at(state, position, weights.noise, times[1 / 2])
+                state = _with_cost(state, control, noise, weights.h)
         if self.may_jump:
             state = state._replace(f=None, z_rate=None)
         return state if state.fault is None else state._replace(fault=state.fault.detach())
 
-    def move(self, state: State, c: Any, times: Times, W: Tensor, H: Any) -> tuple[State, Moved]:
+    def move(
+        self, state: State, c: Any, times: Times, W: Tensor, H: Any
+    ) -> tuple[State, StepResult]:
         """The scheme's own step."""
         return state, self.scheme.step(state, c, self.model.field, times, W, H)
 
@@ -182,7 +184,7 @@ def _integrated(
     return after._replace(z=after.z + h * mean, z_rate=rate)
 
 
-def _charged(state: State, control: Tensor, noise: tuple[Linear, Linear], h: Tensor) -> State:
+def _with_cost(state: State, control: Tensor, noise: tuple[Linear, Linear], h: Tensor) -> State:
     """Add the cost of half a step under `control`."""
     cost, is_unreachable = control_cost(control, *noise)
     fault = torch.where(is_unreachable, UNREACHABLE, state.fault)

@@ -22,22 +22,22 @@ _SAMPLED_TIMES = 256
 
 
 class StepTooLong(ValueError):
-    """A shorter step would be accepted."""
+    """An error that a shorter step may avoid, so a study that chooses its steps tries one."""
 
 
 class DampingGuard:
-    """Holds `friction * dt` against a scheme's range. It warns once."""
+    """Checks `friction * dt` against a scheme's range. It warns once."""
 
     def __init__(self, scheme: Scheme) -> None:
         self.scheme, self.has_warned = scheme, False
 
-    def check(self, course: StepCoefficients) -> None:
+    def check(self, steps: StepCoefficients) -> None:
         if self.scheme.damping_limits is None:
             return
         name, (safe, limit), friction = (
             self.scheme.name,
             self.scheme.damping_limits,
-            course.frozen.friction,
+            steps.frozen.friction,
         )
         if not friction.is_scalar:
             shape = (
@@ -47,14 +47,14 @@ class DampingGuard:
                 f"{name} needs one `friction` value for all coordinates, got shape {tuple(shape)}. "
                 'Pass a scalar or a PerSample, or use method="conformal4" or "baoab".'
             )
-        damping = largest(friction.scale.abs() * course.h)
+        damping = largest(friction.scale.abs() * steps.h)
         if damping <= safe * (1 + 1e-6):
             return
         rate = largest(friction.scale.abs())
         found = f"friction * dt = {rate:.6g} * {damping / rate:.6g} = {damping:.3g}"
-        if course.varies:
-            times = course.time_at(1 / 2)
-            dampings = (friction.scale.abs() * course.h).amax((1, 2)).expand(len(times))
+        if steps.varies:
+            times = steps.time_at(1 / 2)
+            dampings = (friction.scale.abs() * steps.h).amax((1, 2)).expand(len(times))
             found += f" at t={times[int(largest(dampings.argmax()))]:.6g}"
         fix = f'Use `dt` <= {safe / rate:.3g}, or method="conformal4", which takes any friction.'
         if damping >= limit * (1 - 1e-6):

@@ -142,18 +142,16 @@ class PlainStepper(SchemeStepper):
             values.append(dynamics.g_prod(t, y, y.new_zeros(len(y), dynamics.channels)))
         return (*values, dynamics.h(t, y)) if dynamics.logqp else tuple(values)
 
-    def weights(self, course: StepCoefficients) -> Weights:
-        coefficients, names = course.coefficients, ("position_rate", "friction", "whole_friction")
+    def weights(self, steps: StepCoefficients) -> Weights:
+        coefficients, names = steps.coefficients, ("position_rate", "friction", "whole_friction")
         nodes = (0,) if coefficients.schedules.keys().isdisjoint(names) else self.kick_nodes
-        given = [coefficients.given_along(course.time_at(node), names) for node in nodes]
+        given = [coefficients.given_along(steps.time_at(node), names) for node in nodes]
         linear, ends = map(_linear, given), [given[0], given[-1]] * ("whole_friction" in given[0])
-        excess = tuple(
-            x["friction"].plus(x["whole_friction"], -1).times(course.h / 2) for x in ends
-        )
-        sigma = course.frozen.sigma if self.has_noise_remainder or self.dynamics.logqp else None
+        excess = tuple(x["friction"].plus(x["whole_friction"], -1).times(steps.h / 2) for x in ends)
+        sigma = steps.frozen.sigma if self.has_noise_remainder or self.dynamics.logqp else None
         has_cost = sigma is not None and self.dynamics.logqp and not self.has_noise_remainder
         reach = (sigma, sigma.pseudo_inverse()) if sigma is not None and has_cost else None
-        return Weights(self.scheme_weights(course), course.h, tuple(linear), excess, sigma, reach)
+        return Weights(self.scheme_weights(steps), steps.h, tuple(linear), excess, sigma, reach)
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> PlainState:
         def own(x: Tensor) -> Tensor:

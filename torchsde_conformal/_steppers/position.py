@@ -28,14 +28,17 @@ from .._model.varying import (
     are_in_range,
     raise_if_out_of_range,
 )
+from .._modes import count_true
 from .._options import Options
-from .._schemes.scheme import Moved, Scheme, State, Times
+from .._schemes.scheme import Scheme, State, StepResult, Times
 from .._timeline import Timeline
 from .base import Stepper
 from .langevin import LangevinStepper, Weights
+from .limits import StepTooLong
 from .scheme_stepper import StepInputs
 
 _HALVES = (0, 1 / 2), (1 / 2, 1)
+_STEPS_TO_DIVERGE = 32  # within these, an unstable step may be what threw a path out of range
 
 
 class Thermostat(NamedTuple):
@@ -52,7 +55,7 @@ class PositionWeights(NamedTuple):
 
 
 class PositionStepper(LangevinStepper):
-    """The state's `margins` hold a time, and the margins then. Invalid ones are not replaced."""
+    """Its state holds each path's latest time and margins, or the first that were out of range."""
 
     def __init__(
         self, model: BoundModel, scheme: Scheme, y0: Tensor, timeline: Timeline, options: Options
@@ -63,7 +66,8 @@ class PositionStepper(LangevinStepper):
         self._own_nodes = scheme.nodes
         scheme = replace(scheme, nodes=tuple(sorted(nodes)), damping_limits=None)
         super().__init__(model, scheme, y0, timeline, options)
-        self.nodes = scheme.nodes
+        self.nodes, names = scheme.nodes, model.coefficients.of_position
+        self.reads_time |= any(getattr(model.source, name).time_dependent for name in names)
 
     @property
     def key(self) -> Any:
@@ -77,34 +81,36 @@ class PositionStepper(LangevinStepper):
     def order(self) -> tuple[int, str | None]:
         return 2, f"`{next(iter(self.model.coefficients.of_position))}` depends on the position"
 
-    def weights(self, course: StepCoefficients) -> Weights:
-        coefficients, scheme = course.coefficients, self.scheme
+    def weights(self, steps: StepCoefficients) -> Weights:
+        coefficients, scheme = steps.coefficients, self.scheme
         zero = Linear(EXACT.new_zeros(1, 1))
         masses = {name: x for name, x in coefficients.given.items() if "mass" in name}
         bare = Coefficients(masses | {"friction": zero, "sigma": zero}, coefficients.dimension)
-        frictionless, parts = replace(course, coefficients=bare), [course]
+        frictionless, parts = replace(steps, coefficients=bare), [steps]
         if scheme.is_implicit:
             own = tuple(self.scheme_weights(frictionless.part(*half)) for half in _HALVES)
         elif scheme.noise_intervals == 2:
             own = scheme.weights(frictionless)._replace(first_flow=None, second_flow=None)
-            parts = [course.part(*half) for half in _HALVES]
+            parts = [steps.part(*half) for half in _HALVES]
         else:
             own = ()
         weights = PositionWeights(tuple(map(_thermostat, parts)), own)
-        return Weights(weights, course.h, None if self.model.control is None else course.bath())
+        return Weights(weights, steps.h, None if self.model.control is None else steps.bath())
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
         margins = y.new_zeros(len(y), 1 + len(self.model.coefficients.of_position))
         return super().init(y, first, extra)._replace(margins=margins)
 
     def revised(self, state: State) -> Stepper | None:
-        coefficients, (times, margins) = self.model.coefficients, state.margins.tensor_split([1], 1)
-        raise_if_out_of_range(coefficients.of_position, margins, times, coefficients.paths)
+        times, margins = state.margins.tensor_split([1], 1)
+        early = self.timeline.knots[0] + _STEPS_TO_DIVERGE * self.timeline.longest_step
+        error = StepTooLong if count_true(~are_in_range(margins) & (times < early)) else ValueError
+        raise_if_out_of_range(self.model.coefficients, margins, times, error)
         return super().revised(state)
 
     def move(
         self, state: State, c: PositionWeights, times: Times, W: Tensor, H: Any
-    ) -> tuple[State, Moved]:
+    ) -> tuple[State, StepResult]:
         field, scheme, records = self.model.field, self.scheme, state.margins
 
         def thermalised(index: int, q: Tensor, p: Tensor) -> Tensor:
@@ -128,7 +134,7 @@ class PositionStepper(LangevinStepper):
             half = c.thermostats[0].half_duration
             q, p = flow(0, state.q, state.p - half * state.f)
             f = field(times[1], q)
-            moved = Moved(q, p - half * f, f)
+            moved = StepResult(q, p - half * f, f)
         return state._replace(margins=records), moved
 
     def noise_at(self, state: State, q: Tensor, bath: Any, t: Tensor) -> tuple[State, Any]:
@@ -137,7 +143,7 @@ class PositionStepper(LangevinStepper):
 
     def _around(
         self, middle: Callable[..., Tensor], state: State, c: PositionWeights, times: Times
-    ) -> Moved:
+    ) -> StepResult:
         """`middle` changes the momenta between two half steps of an implicit scheme."""
         silence = torch.zeros_like(state.p)[None]
 
@@ -156,10 +162,10 @@ class PositionStepper(LangevinStepper):
         return equation, torch.where(are_in_range(records[:, 1:]), latest, records)
 
 
-def _thermostat(course: StepCoefficients) -> Thermostat:
-    bath, half, resolvent = course.bath(), course.h / 2, None
+def _thermostat(steps: StepCoefficients) -> Thermostat:
+    bath, half, resolvent = steps.bath(), steps.h / 2, None
     if bath.friction is not None and bath.friction.matrix is not None:
-        X = bath.friction.times(half).as_matrix(course.coefficients.dimension)
+        X = bath.friction.times(half).as_matrix(steps.coefficients.dimension)
         resolvent = Linear.dense(identity_like(X) + X).inverse()
     return Thermostat(bath, half, resolvent)
 

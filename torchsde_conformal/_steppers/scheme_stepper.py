@@ -65,10 +65,10 @@ class SchemeStepper(Stepper):
             self.system = systems.choose(
                 M, d, model.promise, options.linear_solver, options.compile
             )
-        self.reads_time = model.coefficients.vary_in_time
+        self.reads_time = bool(model.coefficients.schedules)
         self._guard = DampingGuard(scheme)
         if scheme.damping_limits is not None and not model.coefficients.schedules:
-            self._guard.check(self._course(Span(0, 1, np.array([timeline.longest_step]))))
+            self._guard.check(self._coefficients_of(Span(0, 1, np.array([timeline.longest_step]))))
 
     @property
     @abc.abstractmethod
@@ -76,23 +76,23 @@ class SchemeStepper(Stepper):
         """All that `weights` depends on, beside the scheme, the coefficients and the step."""
 
     @abc.abstractmethod
-    def weights(self, course: StepCoefficients) -> Any:
+    def weights(self, steps: StepCoefficients) -> Any:
         """In float64, for many steps at once."""
 
     @abc.abstractmethod
     def order(self) -> tuple[int, str | None]:
         """The weak order, and what in the model limits it."""
 
-    def scheme_weights(self, course: StepCoefficients) -> Any:
+    def scheme_weights(self, steps: StepCoefficients) -> Any:
         if self.system is None:
-            return self.scheme.weights(course)
+            return self.scheme.weights(steps)
 
         def hessian() -> Tensor:
             model = self.model
-            t, q = model.time_like.new_tensor(course.time_at(0.0)[0]), model.layout.q_of(self.y0)
+            t, q = model.time_like.new_tensor(steps.time_at(0.0)[0]), model.layout.q_of(self.y0)
             return converted(systems.hessian_of(model.field.near(t, q.clone())), EXACT)
 
-        return self.scheme.weights(course, partial(self.system.of, hessian=hessian))
+        return self.scheme.weights(steps, partial(self.system.of, hessian=hessian))
 
     def retimed(self: Self, timeline: Timeline) -> Self:
         """The same stepper on other steps. Nothing is checked again."""
@@ -189,11 +189,11 @@ class SchemeStepper(Stepper):
         """Rounded once, to the dtype of the state."""
         coefficients = self.model.coefficients
         if coefficients.schedules:
-            self._guard.check(course := self._course(span))
-            return converted(self.weights(course), self.y0)
+            self._guard.check(steps := self._coefficients_of(span))
+            return converted(self.weights(steps), self.y0)
 
         def constant(sizes: np.ndarray) -> Any:
-            return converted(self.weights(self._course(Span(0, 1, sizes))), self.y0)
+            return converted(self.weights(self._coefficients_of(Span(0, 1, sizes))), self.y0)
 
         if len(span.h) > 1:
             sizes, inverse = np.unique(span.h, return_inverse=True)
@@ -205,7 +205,7 @@ class SchemeStepper(Stepper):
         key = method, coefficients.fingerprint, span.h.item(), self.y0.dtype, self.y0.device
         return _constant_weights.get(key, lambda: constant(span.h))
 
-    def _course(self, span: Span) -> StepCoefficients:
+    def _coefficients_of(self, span: Span) -> StepCoefficients:
         steps = np.arange(span.first, span.first + span.count)
         return StepCoefficients(
             self.model.coefficients,
