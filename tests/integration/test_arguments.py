@@ -21,7 +21,7 @@ def interval(t1=1.0, size=(4, 1), area="space-time"):
     [
         ({"y0": torch.zeros(4, 3)}, r"`y0`.*even width, got shape \(4, 3\).*sde.pack"),
         ({"y0": torch.zeros(4, 2, dtype=torch.int64)}, "`y0`.*got torch.int64. Convert"),
-        ({"y0": torch.zeros(4, 7, 6)}, r"`y0`.*got shape \(4, 7, 6\).*`shape=`"),
+        ({"y0": torch.zeros(4, 7, 6)}, r"`y0`.*got shape \(4, 7, 6\).*sde.pack"),
         ({"y0": [[0.0, 0.0]]}, "`y0` must be a tensor.*list"),
         ({"y0": torch.tensor([[0, 0], [0, NAN]])}, "`y0` must be finite, got nan in path 1"),
         ({"sde": model(shape=(7, 3))}, r"`y0`.*width 42, got shape \(4, 2\)"),

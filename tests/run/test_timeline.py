@@ -146,3 +146,19 @@ def test_the_accumulated_clock_is_that_of_a_loop(precision, start, steps, dt):
     assert timeline.time_at(np.arange(timeline.total + 1)).tolist() == times
     assert timeline.steps_to_reach(np.array(times)).tolist() == list(range(len(times)))
     assert len(timeline.knots) < 150
+
+
+@pytest.mark.parametrize("mass", [1e-18, 1e18])
+def test_adaptive_steps_report_an_atol_that_dwarfs_a_column(mass):
+    """With the large mass, only the position is small."""
+    sde = model(lambda q: mass * q.square().sum(-1) / 2, mass=mass, friction=0.1, kT=1e-12 * mass)
+    settings = {"y0": torch.zeros(8, 2), "ts": [0, 4], "dt": 1.0, "adaptive": True}
+    with pytest.warns(tc.StabilityWarning, match="`atol=0.0001` is too large for column"):
+        solve(sde, "baoab", rtol=0.5, **settings)
+    if mass > 1:
+        solve(sde, "baoab", rtol=0.05, atol=1e-8, **settings)
+
+
+def test_the_search_for_adaptive_steps_shows_its_progress(capsys):
+    solve(model(), "baoab", adaptive=True, atol=1e-2, options={"progress": True})
+    assert "search for steps: 100%" in capsys.readouterr().err

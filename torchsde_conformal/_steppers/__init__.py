@@ -12,7 +12,7 @@ from .base import Stepper
 from .langevin import LangevinStepper
 from .plain import PlainStepper
 from .position import PositionStepper
-from .torchsde import stepper_of_model
+from .torchsde import BoundTorchsdeStepper
 
 
 def method_names() -> list[str]:
@@ -42,4 +42,4 @@ def stepper_for(
     if method in SCHEMES and not isinstance(model, PlainModel):
         kind = PositionStepper if model.coefficients.of_position else LangevinStepper
         return kind(model, SCHEMES[method], y0, timeline, options)
-    return stepper_of_model(model, method, y0, timeline)
+    return BoundTorchsdeStepper(model, method, y0, timeline)

@@ -1,6 +1,7 @@
 """The interface between a method and the time loop."""
 
 import abc
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,6 +73,12 @@ class Stepper(abc.ABC):
         """What `init` needs beside the output to go on from `state`."""
         return ()
 
+    def retimed(self, timeline: Timeline) -> "Stepper":
+        """The same stepper on other steps. Nothing is checked again."""
+        other = copy.copy(self)
+        other.timeline = timeline
+        return other
+
     def revised(self, state: State) -> "Stepper | None":
         """A better stepper, if `state` shows that the run should start again with one."""
         return None
@@ -99,6 +106,11 @@ class Wrapper(Stepper):
 
     def output(self, state: State) -> Tensor:
         return self.inner.output(state)
+
+    def retimed(self, timeline: Timeline) -> Stepper:
+        other = copy.copy(self)
+        other.inner, other.timeline = self.inner.retimed(timeline), timeline
+        return other
 
 
 class Observed(Wrapper):

@@ -1,12 +1,11 @@
 """What the steppers of our schemes share: the times and weights of their steps, and warnings."""
 
 import abc
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,8 +24,6 @@ from .._timeline import Span, Timeline, inner_span
 from .._warnings import StabilityWarning, warn
 from .base import NoiseSpec, Stepper
 from .limits import DampingGuard, rounding_losses
-
-Self = TypeVar("Self", bound="SchemeStepper")
 
 # These bound the memory of the weights and the times that are computed at once.
 _WINDOW_ELEMENTS, _LONGEST_WINDOW, _LONGEST_TIMED_WINDOW = 2**17, 2**14, 2**16
@@ -93,12 +90,6 @@ class SchemeStepper(Stepper):
             return converted(systems.hessian_of(model.field.near(t, q.clone())), EXACT)
 
         return self.scheme.weights(steps, partial(self.system.of, hessian=hessian))
-
-    def retimed(self: Self, timeline: Timeline) -> Self:
-        """The same stepper on other steps. Nothing is checked again."""
-        other = copy.copy(self)
-        other.timeline = timeline
-        return other
 
     def inputs(self, first: int, last: int) -> tuple[int, StepInputs]:
         is_timed = bool(self.nodes) and not self.ignores_time

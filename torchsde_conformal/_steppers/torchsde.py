@@ -194,7 +194,3 @@ class BoundTorchsdeStepper(TorchsdeStepper):
                 f'model has sde_type="{source.sde_type}" and {source.noise_type} noise that '
                 f"depends on the state. Use method={advice}."
             )
-
-
-def stepper_of_model(model: Any, method: str, y0: Tensor, timeline: Timeline) -> Stepper:
-    return BoundTorchsdeStepper(model, method, y0, timeline)

@@ -1,1 +1,1 @@
-"""All contact with torchsde's private names."""
+"""The way from `torchsde.sdeint` to a run."""

@@ -16,8 +16,7 @@ from .._binding import states_its_structure
 from .._compat import outside_dynamo
 from .._options import options_for_compiling
 from .._schemes import SCHEMES
-from .contract import CheckedArguments, check_arguments
-from .solver import SOLVERS, LangevinSolver
+from .solver import SOLVERS, CheckedArguments, LangevinSolver, check_arguments
 from .their_methods import CompiledSolver, MethodToCompile, StatedDynamics, checked_shapes
 
 _ORIGINAL = "_before_torchsde_conformal"

@@ -24,10 +24,10 @@ from .._sde import LangevinSDE
 from .._steppers.langevin import check_model
 from .._steppers.torchsde import TorchsdeStepper
 from .._timeline import accumulated_timeline
-from .contract import parse_times, time_dtype
+from .solver import parse_times, time_dtype
 
 _PRECISIONS = {torch.float32: np.float32, torch.float64: np.float64}
-_INTERPOLATED_AT_ONCE = 2**17
+_INTERPOLATED_AT_ONCE = 2**15
 _NEVER_COMPILED = {
     "log_ode": 'a kernel has no space-space Lévy area. Use method="midpoint"',
     "adjoint_reversible_heun": "it is a method for torchsde's adjoint",
@@ -127,7 +127,8 @@ def _solve_and_interpolate(
     low, high = (torch.from_numpy(stops.searchsorted(x)).to(kept.device) for x in (before, after))
 
     def between(rows: slice) -> Tensor:
-        return kept[low[rows]].mul_(early[rows]).addcmul_(kept[high[rows]], late[rows])
+        ys = kept.index_select(0, low[rows]).mul_(early[rows])
+        return ys.addcmul_(kept.index_select(0, high[rows]), late[rows])
 
     if kept.requires_grad:
         return between(slice(None)), extra
