@@ -149,6 +149,8 @@ class Trace(_compat.DispatchMode):
         self.exported: set[int] = set()  # those whose values left torch, or decided a shape
         self.is_opaque = False  # whether code that we cannot see into took part
         self.has_hooks = False
+        self.inputs: list[Tensor] = []
+        self.results: list[View] = []  # what the functions returned
         self.obstacle: str | None = None
         self._numbers: dict[Any, int] = {}  # by storage object
         self._seen: dict[int, tuple[Tensor, View]] = {}  # by id
@@ -173,10 +175,19 @@ class Trace(_compat.DispatchMode):
         if self.for_kernel and self.obstacle is not None:  # the user's code caught it
             raise Unsupported(self.obstacle)
 
+    def run(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
+        """Record `function(*inputs)` and its results."""
+        with self.recording(*inputs):
+            value = function(*inputs)
+        for x in tensors_in([value]):
+            self.result(x)
+        return value
+
     def declare(self, x: Tensor) -> View:
         """Make `x`, which must have a storage of its own, an input that changes between steps."""
-        view = self.view(x)
-        self._seen[id(x)] = x, view
+        with without_function_modes():  # those of an enclosing trace
+            self._seen[id(x)] = x, (view := self.view(x))
+        self.inputs.append(x)
         self.varying.add(view.storage)
         self._writable.add(view.storage)
         return view
@@ -200,7 +211,8 @@ class Trace(_compat.DispatchMode):
 
     def result(self, x: Tensor) -> View:
         """Note a tensor that the function returned, which may be a captured one as it is."""
-        view = self._meet(_unwrapped(x))
+        with without_function_modes():
+            self.results.append(view := self._meet(_unwrapped(x)))
         self._check_written([view.storage])
         return view
 
@@ -216,8 +228,20 @@ class Trace(_compat.DispatchMode):
     @property
     def key(self) -> Hashable:
         """Like `operations`, but literals such as `torch.tensor([1, 2])` must be equal too."""
-        flat = (x.detach().cpu().contiguous().view(-1).view(torch.uint8) for x in self.literals)
+        flat = (x.cpu().reshape(-1).view(torch.uint8) for x in self.literals)
         return self.operations, *(x.numpy().tobytes() for x in flat)
+
+    @functools.cached_property
+    def fingerprint(self) -> Hashable:
+        """Of a finished trace. Like `key`, but autograd's graphs must be the same too."""
+        captured = [(view, x.device, x.requires_grad) for x, view in self.captured.items()]
+        flags = self.has_hooks, self.is_opaque, frozenset(self.exported)
+        return self.key, tuple(self.flows), tuple(self.results), tuple(captured), flags
+
+    @property
+    def has_graph(self) -> bool:
+        """Whether autograd followed an input."""
+        return any(x.requires_grad for x in self.inputs)
 
     @property
     def read_by_custom_code(self) -> set[int]:
@@ -236,12 +260,13 @@ class Trace(_compat.DispatchMode):
 
     def depends_on(self, output: Tensor, x: Tensor) -> bool:
         """False only if no value of the input `x` can have affected `output`."""
-        last, reached = self.result(output), self.reached_from(self.view(x).storage)
+        last, reached = self._meet(_unwrapped(output)), self.reached_from(self._meet(x).storage)
+        self._check_written([last.storage])
         return self.is_opaque or last.storage in reached or not reached.isdisjoint(self.exported)
 
     def may_jump_with(self, x: Tensor) -> bool:
         """False only if the values of the input `x` pass through continuous operations alone."""
-        reached = self.reached_from(self.view(x).storage)
+        reached = self.reached_from(self._meet(x).storage)
         if self.is_opaque or not reached.isdisjoint(self.exported):
             return True
         return any(

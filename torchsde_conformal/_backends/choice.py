@@ -157,39 +157,39 @@ class _Probe:
 
     def __init__(self, task: Task) -> None:
         stepper, state, block = task.stepper, task.state, task.step_at(0.0)
-        self.task, self.trace, self.is_whole = task, Trace(for_kernel=True), stepper.key is None
-        self.arguments = [state, mapped(lambda x: x[0], block.inputs)]
-        if self.is_whole:
-            like, (channels, intervals, needs_area) = tensors_of(state)[0], stepper.noise
-            shape = intervals, len(like), len(channels.used or range(channels.count))
-            self.arguments += [like.new_zeros(shape), like.new_zeros(shape) if needs_area else None]
-        self._record(self.trace)
-        is_tracked = torch.is_grad_enabled()
+        self.task, self.is_whole, is_tracked = task, stepper.key is None, torch.is_grad_enabled()
 
         def form(x: Tensor) -> Any:
-            return x.shape, x.dtype, x.device, is_tracked and x.requires_grad
+            return x.shape[1:], x.dtype, is_tracked and x.requires_grad
 
-        noise = type(block.noise), *(form(x[0]) for x in tensors_of(block.noise))
+        given, trace = (state, block.inputs, tuple(tensors_of(block.noise))), stepper.recorded
+        if trace is None or task.observer is not None or not _can_serve(trace, given):
+            trace = self._recorded(Trace(for_kernel=True))
+        like, self.trace = tensors_of(state)[0], trace
         self.key: Any = (
-            (type(stepper), stepper.key, stepper.noise[1:], task.stepwise, task.check, is_tracked),
-            (task.observer is None, mapped(form, tuple(self.arguments)), noise),
-            (self.trace.key, tuple(self.trace.flows), frozenset(self.trace.exported), self.results),
-            tuple([(view, *form(x)[2:]) for x, view in self.trace.captured.items()]),
+            (type(stepper), stepper.key, stepper.noise[1:], type(block.noise), task.stepwise),
+            (len(like), like.device, mapped(form, given), is_tracked, task.check),
+            (task.observer is None, trace.for_kernel, trace.fingerprint),
         )
 
-    def _record(self, trace: Trace) -> None:
-        stepper, (state, inputs, *noise) = self.task.stepper, self.arguments
+    def _recorded(self, trace: Trace) -> Trace:
+        task, stepper, state = self.task, self.task.stepper, self.task.state
+        inputs, like = mapped(lambda x: x[0], task.step_at(0.0).inputs), tensors_of(state)[0]
         try:
-            with trace.recording(*tensors_of(tuple(self.arguments))):
-                if self.is_whole:
-                    results = state = stepper.step(state, inputs, *noise)
-                else:
-                    results = stepper.evaluate(state, inputs)
-                if self.is_whole or self.task.observer is not None:
-                    results = results, observed(self.task, stepper.output(state))
+            if self.is_whole:
+                channels, intervals, needs_area = stepper.noise
+                W = like.new_zeros(
+                    intervals, len(like), len(channels.used or range(channels.count))
+                )
+                arguments = state, inputs, W, W.clone() if needs_area else None
+                state = trace.run(lambda *_: stepper.step(*arguments), *tensors_of(arguments))
+            else:
+                stepper.record(trace, state, inputs)
+            if self.is_whole or task.observer is not None:
+                trace.run(lambda *_: observed(task, stepper.output(state)), *tensors_of(task.state))
         except Exception as error:
             raise _as_reason(error) from None
-        self.results = tuple(map(trace.result, tensors_of(results)))
+        return trace
 
     @property
     def objects(self) -> list[Callable[[], Any]]:
@@ -205,9 +205,9 @@ class _Probe:
 
     def repeats(self) -> bool:
         """A function with a memory, as for a new minibatch each time, shows it in a second call."""
-        self._record(again := Trace(for_kernel=True))
+        again = self._recorded(Trace(for_kernel=self.trace.for_kernel))
         is_same = [*map(id, again.captured)] == [*map(id, self.trace.captured)]
-        return is_same and again.key == self.trace.key
+        return is_same and again.fingerprint == self.trace.fingerprint
 
     def covers(self, step: TracedStep, calls: list[_UserCall]) -> bool:
         """Whether the step depends on the model only through what this probe shows."""
@@ -215,10 +215,9 @@ class _Probe:
         # Python code in a backward pass may use numbers that no forward call shows.
         if self.trace.has_hooks or self.trace.read_by_custom_code:
             return False
-        again = Trace(for_kernel=True)
-        with _noting(again, own):
-            self._record(again)
-        if again.key != self.trace.key or not set(step.trained) <= set(self.trace.captured):
+        with _noting(again := Trace(for_kernel=True), own):
+            self._recorded(again)
+        if not (self.repeats() and set(step.trained) <= set(self.trace.captured)):
             return False
         if self.is_whole:
             shown = {x.untyped_storage() for x in self.trace.captured}
@@ -226,6 +225,13 @@ class _Probe:
             return is_shown and len(trace.exported) == len(self.trace.exported)
         exported = set().union(*(x.exported for x in calls))
         return trace.exported <= exported and all(x[:3] in [y[:3] for y in own] for x in calls)
+
+
+def _can_serve(trace: Trace, given: Any) -> bool:
+    """Whether a stepper's own trace shows all that a probe would, autograd's graph included."""
+    is_tracked = any(x.requires_grad for x in (*tensors_of(given), *trace.captured))
+    needs_graph = is_tracked and torch.is_grad_enabled()
+    return not (trace.obstacle or trace.exported) and (trace.has_graph or not needs_graph)
 
 
 def _reference(x: Any) -> Callable[[], Any]:

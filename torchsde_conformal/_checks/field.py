@@ -31,7 +31,8 @@ from .differences import Differences
 # Their results have no slope, so nothing is lost if their arguments are detached.
 _FLAT = {"round", "floor", "ceil", "trunc", "sign", "floor_divide", "rand_like", "randn_like"}
 
-# By model and then by function, the checks that have passed. It keeps neither alive.
+# By model and then by function: for each check that has passed, the zeros that it relied on, and
+# for each set of demands, the last trace. It keeps neither the model nor the function alive.
 _passed = WeakIdKeyDictionary()
 
 
@@ -45,6 +46,7 @@ def check_field(
     is_training: bool = False,
     solves_each_path: bool = False,
     promise: str | None = None,
+    trace: Trace | None = None,
 ) -> None:
     """Raise if the function lacks a derivative that the run needs, or breaks its promise.
 
@@ -54,17 +56,23 @@ def check_field(
         owner: The user's model. What has passed is remembered for as long as it lives.
         derivatives: How many derivatives of the force a step takes.
         is_training: Whether gradients are on and the start or a coefficient requires one.
+        trace: Of a call that includes the function's. If the last run's was the same, that will do.
     """
     needs = Needs(field.name, field.is_potential, derivatives, is_training)
     may_train = torch.is_grad_enabled()
     if q.numel() == 0 or not (needs.order or may_train):
         return
-    q, random, passed = q.clone(), RandomState(q.device), _passed_by(owner, field)
+    passed = _passed_by(owner, field)
+    demands = needs, may_train, q.shape, q.dtype, q.device, solves_each_path, promise
+    fingerprint = trace.fingerprint if trace is not None and trace.has_graph else None
+    if fingerprint is not None and passed.get(demands) == fingerprint:
+        return
+    q, random = q.clone(), RandomState(q.device)
     with torch.enable_grad():
         # A force from outside torch may not accept a q that requires a gradient.
         if needs.order or passed or field.evaluate(times[0], q.clone()).requires_grad:
             call = _TracedCall(field, times[0], q, needs, may_train)
-            key = call.outline, q.shape, q.dtype, q.device, solves_each_path, promise
+            key = call.outline, demands
             # A factor that was zero may have silenced a term, so it must still be zero.
             if key not in passed or not call.has_zeros(passed[key]):
                 if random.has_changed:
@@ -74,6 +82,8 @@ def check_field(
                 with restoring(list(call.trace.captured)):
                     _FullCheck(field, times, q, solves_each_path, promise, may_train).run(call)
                 passed[key] = zeros
+            if not (passed[key] or call.trace.read_by_custom_code):
+                passed[demands] = fingerprint
     if random.has_changed:
         random.restore()
 
@@ -87,7 +97,7 @@ def check_drift(model: BoundModel, t: Tensor, y: Tensor) -> None:
         _passed_by(model.source, field)[key] = {}
 
 
-def _passed_by(owner: object, field: Field) -> dict[Hashable, dict[int, int]]:
+def _passed_by(owner: object, field: Field) -> dict[Hashable, Any]:
     function = field.function if field.source is None else field.source
     function = getattr(function, "__func__", function)  # a bound method is new at each lookup
     if not all(type(x).__weakrefoffset__ for x in (owner, function)):

@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._autograd import partial_gradients
+from .._autograd import partial_gradients, reaches_other_leaf
 from .._containers import LRUCache
 from .._model.bound import BoundModel, Channels, Layout, Shard
-from .._model.calls import RandomState, direction
+from .._model.calls import RandomState, direction, intercepted, is_raised_by_model
 from .._model.coefficients import EXACT, converted
 from .._model.equation import Linear
 from .._model.field import Field
 from .._model.varying import Coefficients, Schedule
 from .._modes import is_transformed, retain_saved_tensors, solver_modes, untransformed
 from .._timeline import Timeline
-from .._tracing import Trace
+from .._tracing import Trace, tensors_in
 from .coefficients import DriftReader, NoiseReader
 from .dynamics import Dynamics
 from .probes import Prober, agree
@@ -31,6 +31,7 @@ class Guess(NamedTuple):
     dependence: Dependence
     prober: Prober
     is_trained: bool  # whether `N` or `G` may have a gradient that a force of the positions lacks
+    trace: Trace  # of one call of each of the model's functions
 
 
 # Probing takes some 25 calls, and checking a structure against a model with the same operations
@@ -103,29 +104,41 @@ def guess_for(
     doubts: Doubts = NO_DOUBTS,
     *,
     scalar_friction: bool = False,
+    is_differentiated: bool = False,
 ) -> Guess:
-    """Call it inside `solver_modes`. The coefficients carry their gradients."""
+    """Call it inside `solver_modes`. The coefficients carry their gradients.
+
+    With `is_differentiated` the trace shows autograd's graph too, so that the derivative check and
+    a kernel need no trace of their own.
+    """
     dynamics, is_wrapped = plain.dynamics, is_transformed()
     with untransformed(), retain_saved_tensors(saved=False):
         y, t = y0.detach()[:, : dynamics.width].clone(), _first_time(plain, timeline)
-        trace, random = Trace(), RandomState(y.device)
-        with trace.recording(t, y):
-            rate, kick = dynamics.f(t, y), dynamics.sample_kick(t, y)
+        random = RandomState(y.device)
+        is_differentiated |= torch.is_grad_enabled() and y0.requires_grad
+        try:
+            call = record(trace := Trace(), dynamics, t, y, is_differentiated)
+        except RuntimeError as error:  # the check will explain a function that lacks a derivative
+            if not (is_differentiated and is_raised_by_model(error)):
+                raise
+            call = record(trace := Trace(), dynamics, t, y, False)
         random.restore()
         trained = [x for x in trace.captured if x.requires_grad and torch.is_grad_enabled()]
-        on_time = trace.depends_on(rate, t), trace.depends_on(kick, t)
+        times, states = ([inputs[k] for inputs in call.inputs] for k in (0, 1))
+        on_time = [any(trace.depends_on(x, each) for each in times) for x in call.outputs]
         dependence = Dependence(
-            *on_time,
-            noise_on_state=trace.depends_on(kick, y),
+            drift_on_time=on_time[0],
+            noise_on_time=on_time[1],
+            noise_on_state=any(trace.depends_on(call.outputs[1], x) for x in states),
             is_autonomous=not (trace.obstacle or any(on_time)),
-            may_jump=trace.may_jump_with(t),
-            trains_noise=is_wrapped or (torch.is_grad_enabled() and kick.requires_grad),
+            may_jump=any(map(trace.may_jump_with, times)),
+            trains_noise=is_wrapped or (torch.is_grad_enabled() and call.trains_noise),
         )
         prober = Prober(dynamics, [*trace.captured] if trace.obstacle else [])
         may_share = dependence.is_autonomous and not any(doubts)
         slot = _structures.get((trace.operations, dynamics.form) if may_share else None, list)
         with torch.no_grad(), prober.isolated(y.device):
-            if slot and _still_fits(slot[0], prober, t, y, rate, kick):
+            if slot and _still_fits(slot[0], prober, t, y, call.rate, call.kick):
                 structure = slot[0]
             else:
                 structure = find_structure(prober, t, y, timeline, dependence, doubts)
@@ -136,7 +149,38 @@ def guess_for(
     if scalar_friction:
         coefficients = _with_scalar_friction(coefficients, structure, timeline.knots[0])
     model = _model(plain, structure, coefficients, dependence, t, y)
-    return Guess(model, structure, dependence, prober, trains_drift or dependence.trains_noise)
+    is_trained = trains_drift or dependence.trains_noise
+    return Guess(model, structure, dependence, prober, is_trained, trace)
+
+
+class _Call(NamedTuple):
+    rate: Tensor
+    kick: Tensor
+    trains_noise: bool
+    # As the trace knows them: the arguments of each function, and the drift and the noise.
+    inputs: list[tuple[Tensor, ...]]
+    outputs: tuple[Tensor, Tensor]
+
+
+def record(
+    trace: Trace, dynamics: Dynamics, t: Tensor, y: Tensor, is_differentiated: bool
+) -> _Call:
+    """Call each of the model's functions once, and trace only what happens inside them."""
+    inputs, outputs = [], []
+
+    def traced(function: Callable[..., Any], *arguments: Tensor) -> Any:
+        inputs.append(arguments)
+        outputs.append(tensors_in([value := trace.run(function, *arguments)]))
+        return value
+
+    y = y.detach().requires_grad_(is_differentiated)
+    grad_mode = torch.set_grad_enabled(is_differentiated or torch.is_grad_enabled())
+    with grad_mode, intercepted(lambda _, function: partial(traced, function)):
+        rate, kick = dynamics.f(t, y), dynamics.sample_kick(t, y)
+        if dynamics.logqp:
+            dynamics.h(t, y)
+    returned = outputs[0][0], outputs[1][-1]
+    return _Call(rate.detach(), kick.detach(), reaches_other_leaf(kick, y), inputs, returned)
 
 
 def _first_time(plain: PlainModel, timeline: Timeline) -> Tensor:

@@ -25,7 +25,7 @@ from .._autograd import (
 from .._containers import tensors_of
 from .._model.calls import RandomState, Wrapper, intercepted
 from .._modes import UserFunction, retain_saved_tensors, solver_modes, substituting
-from .._tracing import Trace, aten, tensors_in
+from .._tracing import Trace, aten
 from .run import Run
 
 _CHANGED = (
@@ -123,19 +123,11 @@ def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Te
     return adjoint, totals
 
 
-def _traced(trace: Trace, function: UserFunction, *args: Tensor) -> Any:
-    with trace.recording(*args):
-        value = function(*args)
-    for x in tensors_in([value]):
-        trace.result(x)
-    return value
-
-
 def _collecting(trained: dict[Tensor, None]) -> Wrapper:
     """Add each call's tensors that need a gradient to `trained`, and keep nothing else."""
 
     def call(function: UserFunction, *args: Tensor) -> Any:
-        value = _traced(trace := Trace(), function, *args)
+        value = (trace := Trace()).run(function, *args)
         trained.update((x, None) for x in trace.captured if x.requires_grad)
         return value
 
@@ -149,7 +141,7 @@ def _replacing(originals: dict[Tensor, Tensor]) -> Wrapper:
 def _record(run: Run, y0: Tensor, inner: Wrapper = lambda name, function: function) -> Trace:
     """Trace the user's functions during the first step."""
     trace = Trace()
-    with intercepted(lambda name, function: partial(_traced, trace, inner(name, function))):
+    with intercepted(lambda name, function: partial(trace.run, inner(name, function))):
         run.rehearse(y0)
     return trace
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._containers import tensors_of
 from .._model.bound import Channels
 from .._timeline import Timeline
+from .._tracing import Trace
 
 # Nested tuples whose tensors are contiguous, `(batch, k)`, and of the dtype of the solution.
 State = Any
@@ -35,6 +37,7 @@ class Stepper(abc.ABC):
     timeline: Timeline
     noise: NoiseSpec
     reports_lost_paths = False
+    recorded: Trace | None = None  # what `record` gives, if the stepper has needed that already
     uncompilable: str | None = None  # why no kernel can take these steps
 
     @abc.abstractmethod
@@ -68,6 +71,10 @@ class Stepper(abc.ABC):
     def evaluate(self, state: State, inputs: Inputs) -> Any:
         """Call each of the user's functions as `step` does, through `called`, but only once."""
         raise NotImplementedError
+
+    def record(self, trace: Trace, state: State, inputs: Inputs) -> None:
+        """Add what `evaluate` does to `trace`."""
+        trace.run(lambda *_: self.evaluate(state, inputs), *tensors_of((state, inputs)))
 
     def extra(self, state: State) -> tuple[Tensor, ...]:
         """What `init` needs beside the output to go on from `state`."""

@@ -192,7 +192,11 @@ def _with_cost(state: State, control: Tensor, noise: tuple[Linear, Linear], h: T
 
 
 def check_model(
-    model: Model, y: Tensor, span: tuple[float, float], scheme: Scheme | None = None
+    model: Model,
+    y: Tensor,
+    span: tuple[float, float],
+    scheme: Scheme | None = None,
+    trace: Trace | None = None,
 ) -> None:
     """Refuse a function whose derivatives a run needs and autograd would miss.
 
@@ -221,6 +225,7 @@ def check_model(
             is_training=is_training,
             solves_each_path=is_implicit,
             promise=model.promise if is_implicit else None,
+            trace=trace,
         )
         for name in model.coefficients.of_position if scheme is not None else ():
             times, q = (model.time_like.new_tensor(span[0]),) * 2, model.layout.q_of(y.detach())

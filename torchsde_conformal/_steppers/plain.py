@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._containers import mapped
+from .._containers import mapped, tensors_of
 from .._model.bound import Layout, as_index, control_cost
 from .._model.coefficients import converted
 from .._model.equation import Linear
@@ -26,7 +26,7 @@ from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
 from .._options import Options
 from .._recognition.dynamics import Dynamics
-from .._recognition.guess import PlainModel, guess_for, needs_noise_remainder
+from .._recognition.guess import PlainModel, guess_for, needs_noise_remainder, record
 from .._recognition.probes import agree
 from .._recognition.structure import DROPPED, NO_DOUBTS, Doubts
 from .._recognition.survey import holds_farther_out, noise_commutes
@@ -35,6 +35,7 @@ from .._schemes.flows import gauss_increments
 from .._schemes.remainder import Point
 from .._schemes.scheme import UNREACHABLE, Scheme, Times
 from .._timeline import Timeline
+from .._tracing import Trace
 from .._warnings import StabilityWarning, warn
 from .base import Stepper
 from .langevin import check_model
@@ -79,7 +80,12 @@ class PlainStepper(SchemeStepper):
         doubts: Doubts = NO_DOUBTS,
     ) -> None:
         """`has_area` tells whether the Brownian motion has a Lévy area."""
-        guess = guess_for(plain, y0, timeline, doubts, scalar_friction=scheme.needs_scalar_friction)
+        needs = {
+            "scalar_friction": scheme.needs_scalar_friction,
+            "is_differentiated": scheme.derivatives > 0,
+        }
+        guess = guess_for(plain, y0, timeline, doubts, **needs)
+        self.recorded = guess.trace
         self.plain, self.guess, self.doubts, self.has_area = plain, guess, doubts, has_area
         self.dynamics, self._is_training = plain.dynamics, torch.is_grad_enabled()
         structure, reads = guess.structure, guess.dependence
@@ -102,7 +108,7 @@ class PlainStepper(SchemeStepper):
         is_force = structure.is_linear and self.is_additive and not guess.is_trained
         self.carries_rate = is_force and not self.may_jump
         if options.check and not any(doubts):
-            check_model(guess.model, y0, self.span, scheme)
+            check_model(guess.model, y0, self.span, scheme, guess.trace)
 
     def order(self) -> tuple[int, str | None]:
         start = self.guess, self.time(0, 1 / 2), self.y0[:, : self.dynamics.width]
@@ -132,15 +138,18 @@ class PlainStepper(SchemeStepper):
         flags = self.is_additive, structure.noise_follows_drift, self._guards_friction, self._sums
         return self.name, self.system, self.model.layout, self.form, noise, flags, reads
 
-    def evaluate(self, state: PlainState, inputs: StepInputs) -> Any:
-        dynamics, t = self.dynamics, self.by_node(inputs.times)[0]
-        y = self.model.layout.join(state.q, state.p, state.z)
-        with torch.set_grad_enabled(torch.is_grad_enabled() or self.scheme.derivatives > 0):
-            is_leaf = self.scheme.derivatives > 0 and not y.requires_grad
-            values = [dynamics.f(t, y.detach().requires_grad_() if is_leaf else y)]
-        if self.has_noise_remainder:
-            values.append(dynamics.g_prod(t, y, y.new_zeros(len(y), dynamics.channels)))
-        return (*values, dynamics.h(t, y)) if dynamics.logqp else tuple(values)
+    def record(self, trace: Trace, state: PlainState, inputs: StepInputs) -> None:
+        first, has_gradients = self.guess.trace, self._is_training
+        is_differentiated = first.has_graph
+        if trace.for_kernel:
+            given, has_gradients = (
+                tensors_of((state, inputs, *first.captured)),
+                torch.is_grad_enabled(),
+            )
+            is_differentiated |= has_gradients and any(x.requires_grad for x in given)
+        with torch.set_grad_enabled(has_gradients):
+            t, y = self.time(0, 1 / 16), self.y0[:, : self.dynamics.width]
+            record(trace, self.dynamics, t, y, is_differentiated)
 
     def weights(self, steps: StepCoefficients) -> Weights:
         coefficients, names = steps.coefficients, ("position_rate", "friction", "whole_friction")
