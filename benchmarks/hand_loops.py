@@ -30,6 +30,55 @@ def numba_double_well(paths: int, steps: int, h: float) -> np.ndarray:
     return ends
 
 
+@numba.njit(fastmath=True, error_model="numpy")
+def pair_force(q: np.ndarray, force: np.ndarray) -> None:
+    """Of Lennard-Jones atoms, taking each pair once."""
+    force[:] = 0
+    for i in range(0, len(q), 3):
+        fx = fy = fz = 0.0
+        for j in range(i + 3, len(q), 3):
+            x, y, z = q[i] - q[j], q[i + 1] - q[j + 1], q[i + 2] - q[j + 2]
+            inverse = 1 / (x * x + y * y + z * z)
+            sixth = inverse * inverse * inverse
+            size = 24 * inverse * sixth * (2 * sixth - 1)
+            fx, fy, fz = fx + size * x, fy + size * y, fz + size * z
+            force[j] -= size * x
+            force[j + 1] -= size * y
+            force[j + 2] -= size * z
+        force[i] += fx
+        force[i + 1] += fy
+        force[i + 2] += fz
+
+
+@numba.njit(fastmath=True)
+def chain_force(q: np.ndarray, force: np.ndarray) -> None:
+    before = 0.0
+    for i in range(len(q) - 1):
+        stretch = q[i + 1] - q[i]
+        tension = stretch + stretch**3
+        force[i], before = tension - before, tension
+    force[-1] = -before
+
+
+@numba.njit(fastmath=True)
+def numba_baoab(
+    fill: Any, q0: np.ndarray, p0: np.ndarray, friction: float, kT: float, h: float, steps: int
+) -> np.ndarray:
+    """One path. `fill(q, force)` writes the force."""
+    q, p, force, decay = q0.copy(), p0.copy(), np.empty_like(q0), math.exp(-friction * h)
+    spread = math.sqrt(kT * (1 - decay**2))
+    fill(q, force)
+    for _ in range(steps):
+        for i in range(len(q)):
+            before = p[i] + h / 2 * force[i]
+            p[i] = decay * before + spread * np.random.standard_normal()
+            q[i] += h / 2 * (before + p[i])
+        fill(q, force)
+        for i in range(len(q)):
+            p[i] += h / 2 * force[i]
+    return q
+
+
 def jax_training_step(
     gradient: Callable[[Any, Any], Any],
     parameters: list[np.ndarray],

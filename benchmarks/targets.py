@@ -13,6 +13,7 @@ from . import diffrax_solvers, torch_solvers, training_step
 from .compiled_methods import torchsdes_methods
 from .hand_loops import numba_double_well
 from .measure import Effort, Race, print_races
+from .particles import particles
 from .plain_models import drop_in
 from .workloads import double_well
 
@@ -87,7 +88,16 @@ def plain_models() -> Iterator[Race]:
             yield Race(title, *runs, target)
 
 
-GROUPS = steps_of_peers, averages, training, short_calls, drop_in, plain_models, torchsdes_methods
+GROUPS = (
+    steps_of_peers,
+    particles,
+    averages,
+    training,
+    short_calls,
+    drop_in,
+    plain_models,
+    torchsdes_methods,
+)
 
 
 def targets(effort: Effort, groups: Any = GROUPS) -> None:

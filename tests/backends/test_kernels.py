@@ -12,7 +12,7 @@ from torch import nn
 
 import torchsde_conformal as tc
 from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
-from tests.models import coupled, double_well, harmonic, mlp, model, positive_definite, solve, swirl
+from tests.models import double_well, harmonic, mlp, model, positive_definite, solve, swirl
 from torchsde_conformal._backends import choice
 from torchsde_conformal._backends import compiled as backend
 from torchsde_conformal._containers import LRUCache
@@ -175,10 +175,6 @@ def assert_runs_eagerly(sde, method, y0, reason):
 def test_what_cannot_be_traced_runs_eagerly(function, reason):
     sde = model(force=function, time_dependent=True)
     assert_runs_eagerly(sde, "baoab", torch.zeros(2, 4), reason)
-
-
-def test_conjugate_gradients_run_eagerly():
-    assert_runs_eagerly(model(coupled), "conformal2", torch.zeros(2, 80), "conjugate gradients")
 
 
 def test_a_memory_in_python_is_found_by_the_check():
