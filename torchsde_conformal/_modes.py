@@ -157,6 +157,16 @@ def holds_everywhere(condition: Tensor) -> bool:
     return bool(all_values(condition.all()).all())
 
 
+def passes_check(condition: Tensor) -> bool:
+    """Like `holds_everywhere`, but a kernel can follow it, and redoes a failed step eagerly."""
+    if not condition.is_cpu or is_transformed():
+        return holds_everywhere(condition)
+    with contextlib.suppress(RuntimeError):
+        torch.ops.aten._assert_async.default(condition.all())
+        return True
+    return False
+
+
 def largest(x: Tensor) -> float:
     return all_values(x.max()).max().item() if x.numel() else 0.0
 

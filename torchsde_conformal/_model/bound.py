@@ -1,6 +1,5 @@
 """A model bound to a state: all that a run needs to know of it."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._containers import LRUCache
-from .._modes import UserFunction, all_values, holds_everywhere, is_transformed, untransformed
+from .._modes import UserFunction, all_values, passes_check, untransformed
 from .coefficients import converted
 from .equation import Equation, Linear
 from .field import Field
@@ -158,11 +157,8 @@ class BoundModel(NamedTuple):
         if not (coefficients := self.coefficients).of_position:
             return self.equation_like(t, y)
         equation, margins = coefficients.at_position(t, self.layout.q_of(y))
-        if y.is_cpu and not is_transformed():
-            with contextlib.suppress(RuntimeError):  # a kernel can follow this form of the check
-                torch.ops.aten._assert_async.default(are_in_range(margins).all())
-                return equation
-        raise_if_out_of_range(coefficients, margins, t)
+        if not passes_check(are_in_range(margins)):
+            raise_if_out_of_range(coefficients, margins, t)
         return equation
 
     def coefficient_field(self, name: str | None = None) -> Field:
@@ -206,7 +202,7 @@ class BoundModel(NamedTuple):
             return rates
         u = torch.zeros_like(p) if self.extra_force is None else extra
         cost, is_unreachable = control_cost(u, equation.sigma, equation.sigma.pseudo_inverse())
-        if not holds_everywhere(~is_unreachable):
+        if not passes_check(~is_unreachable):
             raise ValueError(UNREACHABLE_CONTROL)
         return torch.cat([rates, cost], dim=-1)
 

@@ -11,8 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compat import dispatch_mode_count
 from .._containers import mapped, tensors_of
-from .._modes import UserFunction, all_values, count_true, is_transformed, untransformed
+from .._modes import (
+    UserFunction,
+    all_values,
+    count_true,
+    is_transformed,
+    passes_check,
+    untransformed,
+)
 from .._warnings import filtered
 from . import equation
 from .calls import called, shaped_copy
@@ -44,8 +52,14 @@ class Schedule:
             check_range(self.name, values, times)
         return values
 
-    def at(self, t: float) -> Linear:
+    def at(self, t: Tensor | float) -> Linear:
         """The value at a time that may be an end of the run."""
+        if isinstance(t, Tensor) and dispatch_mode_count():  # a trace of one of torchsde's steps
+            scale, matrix = value = self.read(t.to(self.time_like))
+            is_valid = scale > 0 if self.name == "mass" else (scale >= 0) | (self.name == "sigma")
+            if matrix is None and passes_check(is_valid & scale.isfinite()):
+                return value
+        t = float(t)
         try:
             scale, matrix = self(np.array([t]))
         except ValueError:
@@ -92,9 +106,7 @@ class Coefficients:
         return {name: x for name, x in self.given.items() if isinstance(x, Schedule)}
 
     def given_at(self, t: Tensor | float) -> Given:
-        return {
-            name: x.at(float(t)) if isinstance(x, Schedule) else x for name, x in self.given.items()
-        }
+        return {name: x.at(t) if isinstance(x, Schedule) else x for name, x in self.given.items()}
 
     def at(self, t: Tensor | float) -> Equation:
         if self.of_position:
