@@ -18,9 +18,10 @@ from ._options import parse_options
 from ._run.run import Run
 from ._schemes import SCHEMES
 from ._schemes.scheme import Scheme
-from ._steppers import stepper_for
+from ._steppers import method_names, stepper_for
 from ._steppers.limits import longest_safe_step
 from ._timeline import Timeline
+from ._torchsde.their_methods import explain_method
 from ._warnings import collected_stability_warnings
 
 _STEP = 2.0**-10
@@ -38,12 +39,13 @@ class Explanation:
     """Print it for the structure that was found, and the reason for each loss of order or speed.
 
     Attributes:
-        weak_order: Of the positions and momenta, for a smooth model.
+        weak_order: Of the positions and momenta, for a smooth model. For one of torchsde's
+            methods, the order that torchsde states.
         is_conformal: Whether each step shrinks phase area at exactly the equation's rate.
         backend: `"eager"`, `"native"` or `"inductor"`.
     """
 
-    weak_order: int
+    weak_order: float
     is_conformal: bool
     backend: str
     _lines: list[str]
@@ -61,7 +63,7 @@ def explain(
     Args:
         sde: A `LangevinSDE`, or a plain torchsde model.
         y0: The states `(batch, width)` at the start.
-        method: One of ours.
+        method: One of ours, or one of torchsde's.
         t0: The time of the start.
         compile: As in `options`. The kernel is built, so that a later run finds it ready.
 
@@ -74,10 +76,14 @@ def explain(
         >>> report.weak_order, report.is_conformal, report.backend
         (2, True, 'eager')
     """
+    if method not in method_names():
+        raise ValueError(f"`method` must name one of {method_names()}, got {method!r}.")
+    start, options = finite_number("t0", t0), parse_options({"compile": compile}, method)
+    advice = ['For speed, pass options={"compile": True}.'] * (not compile)
     if method not in SCHEMES:
-        raise ValueError(f"`method` must name one of {list(SCHEMES)}, got {method!r}.")
-    scheme, start = SCHEMES[method], finite_number("t0", t0)
-    options = parse_options({"compile": compile}, method)
+        weak_order, backend, lines = explain_method(sde, y0, method, start, options)
+        return Explanation(weak_order, False, backend, lines + advice)
+    scheme = SCHEMES[method]
     model, random = bind(sde, y0, (start, start + 1)), RandomState(y0.device)
     with solver_modes(y0.device):
         h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
@@ -105,9 +111,7 @@ def explain(
         lines.append(f"An integral has order {limit}.")
     lines += [f"It is not conformal: {obstacle}." for obstacle in obstacles]
     lines += [f"It is not {name}: {reason}." for name, reason in choice.passed_over.items()]
-    if not compile:
-        lines.append('For speed, pass options={"compile": True}.')
-    return Explanation(order, not obstacles, choice.backend.name, lines)
+    return Explanation(order, not obstacles, choice.backend.name, lines + advice)
 
 
 def _structure(model: BoundModel, t0: float) -> list[str]:

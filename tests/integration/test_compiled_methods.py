@@ -114,6 +114,13 @@ def test_the_clock_is_accumulated_in_the_dtype_of_ts(state, ts, dt, noise, toler
     assert_same(sde, start(state), ts, bm, method="euler", dt=dt, tolerance=tolerance)
 
 
+class OnlyBoth:
+    noise_type, sde_type = "diagonal", "ito"
+
+    def f_and_g(self, t, y):
+        return -y, y
+
+
 class Recorded(torchsde.BrownianInterval):
     def __call__(self, *times, **areas):
         self.queries.append((*[(t.item(), t.dtype) for t in times], areas))
@@ -159,10 +166,39 @@ def test_without_bm_the_noise_is_seeded_by_torch_and_has_the_right_law():
     assert_close(results[0][-1].T.cov(), exact, rtol=4 * math.sqrt(2.4 / paths), atol=0)
 
 
-@pytest.mark.parametrize("friction", [0.8])
-def test_a_langevin_sde(friction):
-    sde = model(double_well, friction=friction, kT=torch.nn.Parameter(torch.tensor(0.4)))
-    assert_same(sde, start(), TS, lambda: interval(1), method="srk", dt=0.1)
+@pytest.mark.parametrize(
+    ("changes", "settings"),
+    [
+        ({}, {"method": "srk"}),
+        ({"friction": lambda t: 1 + t}, {"method": "srk"}),
+        ({"extra_force": lambda t, q, p: -q}, {"method": "euler", "logqp": True}),
+    ],
+)
+def test_a_langevin_sde(changes, settings):
+    sde = model(double_well, kT=torch.nn.Parameter(torch.tensor(0.4)), **changes)
+    assert_same(sde, start(), TS, lambda: interval(1), dt=0.1, **settings)
+
+
+def test_a_schedule_that_leaves_its_range_is_refused_in_a_kernel_too():
+    sde = model(kT=lambda t: 0.25 - t)
+    with pytest.raises(ValueError, match=r"`kT` must be zero or positive.* at t=0\.3"):
+        torchsde.sdeint(sde, start(), TS, method="euler", dt=0.1, options=COMPILE)
+
+
+def test_explain_gives_the_back_end_and_the_reason_and_draws_no_numbers():
+    def generators():
+        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+
+    before, untraceable = generators(), Functions(lambda t, y: math.sin(t) * y)
+    assert tc.explain(Model(), start(), method="euler").backend == "eager"
+    report = tc.explain(Model(), start(), method="euler", compile=True)
+    assert (report.weak_order, report.is_conformal, report.backend) == (1, False, "native")
+    report = tc.explain(untraceable, start(), method="srk", compile=True)
+    assert report.backend == "eager"
+    assert "torch.sin" in str(report)
+    assert generators() == before
+    with pytest.raises(ValueError, match="solver is for type stratonovich"):
+        tc.explain(Model(), start(), method="heun")
 
 
 @pytest.mark.parametrize(
@@ -202,12 +238,13 @@ def test_what_cannot_compile_is_left_to_torchsde_with_one_warning(reason, sde, s
         {"ts": [0.0, 0.0]},
         {"dt": torch.tensor(0.1, requires_grad=True)},
         {"sde": Functions(lambda t, y: y), "logqp": True},
+        {"sde": OnlyBoth(), "method": "milstein"},
     ],
 )
 def test_errors_are_torchsdes(settings):
     settings, errors = {"sde": Model(), "y0": start(), "ts": TS, "dt": 0.1} | settings, []
     for options in (None, COMPILE):
-        with pytest.raises((ValueError, AttributeError)) as caught:
+        with pytest.raises((ValueError, AttributeError, RuntimeError)) as caught:
             torchsde.sdeint(**settings, options=options)
         errors.append(repr(caught.value))
     assert errors[0] == errors[1]

@@ -110,7 +110,7 @@ def _select_adjoint_method(
 def _apply_adjoint(original: Callable[..., Any], *args: Any) -> Any:
     solver = args[4]
     if isinstance(solver, CompiledSolver):
-        solver.warn([_CONTINUOUS_ADJOINT])
+        solver.warn_after_first_step([_CONTINUOUS_ADJOINT])
         return original(*args[:4], solver.original, *args[5:])
     if not isinstance(solver, LangevinSolver):
         return original(*args)

@@ -9,10 +9,11 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .. import _compat
 from .._arguments import finite_number, positive_number
 from .._binding import bind
 from .._compat import outside_dynamo
-from .._model.bound import BoundModel
+from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState
 from .._model.langevin import evaluate_afresh
 from .._modes import is_transformed, solver_modes
@@ -62,7 +63,7 @@ class CompiledSolver:
             run, passed_over = self.prepare(y0, times, tuple(extra0))
             if run is not None:
                 return _solve_and_interpolate(run, y0, times, tuple(extra0))
-            self.warn(passed_over.values())
+            self.warn_after_first_step(passed_over.values())
         return self.original.integrate(y0, ts, extra0)
 
     def prepare(
@@ -93,8 +94,16 @@ class CompiledSolver:
             random.restore()
         return run if choice.is_compiled else None, choice.passed_over
 
-    def warn(self, reasons: Iterable[str]) -> None:
-        warn_of_eager(self.method, self.method.source, reasons)
+    def warn_after_first_step(self, reasons: Iterable[str]) -> None:
+        """A model that torchsde cannot step then gets torchsde's error alone."""
+        solver, step = self.original, self.original.step
+
+        def first_step(*arguments: Any) -> Any:
+            solver.step, result = step, step(*arguments)
+            warn_of_eager(self.method, self.method.source, reasons)
+            return result
+
+        solver.step = first_step
 
     def _obstacle(self, y0: Tensor, time_like: Tensor) -> str | None:
         if self.original.adaptive:
@@ -107,6 +116,35 @@ class CompiledSolver:
             if x.dtype not in _PRECISIONS:
                 return f"`{name}` has dtype {x.dtype}, and a kernel needs float32 or float64"
         return None
+
+
+def explain_method(
+    sde: Any, y0: Tensor, method: str, t0: float, options: Options
+) -> tuple[float, str, list[str]]:
+    """The weak order, the back end and the report of one of torchsde's methods."""
+    check_state("y0", y0)
+    h = 2.0**-10 * max(1, abs(t0))
+    ts, numpy_state = y0.new_tensor([t0, t0 + 4 * h]), np.random.get_state()
+    random = RandomState(y0.device)
+    checked = _compat.sdeint.check_contract(sde, y0, ts, None, method, False, None, None, False)
+    unused = dict.fromkeys(("adaptive", "rtol", "atol", "dt_min"))
+    solver_class = _compat.methods.select(method, sde.sde_type)
+    solver = solver_class(sde=checked[0], bm=checked[3], dt=h, options={}, **unused)
+    backend, passed_over = "eager", dict[str, str]()
+    if options.compile:
+        compiled = CompiledSolver(MethodToCompile(method, sde, False, options), solver)
+        run, passed_over = compiled.prepare(y0, ts, solver.init_extra_solver_state(ts[0], y0))
+        backend = backend if run is None else run.choice_at_start(y0).backend.name
+    random.restore()
+    np.random.set_state(numpy_state)  # from which torchsde's check seeds a Brownian motion
+    lines = [
+        f"{method}: weak order {solver.weak_order:g}, not conformal, {backend} back end",
+        f"  {solver.sde.noise_type} noise in {checked[3].shape[1]} channels, {sde.sde_type}",
+        f"This is torchsde's own step. It states that order, and strong order "
+        f"{solver.strong_order:g}.",
+        *(f"It is not {name}: {reason}." for name, reason in passed_over.items()),
+    ]
+    return solver.weak_order, backend, lines
 
 
 def _solve_and_interpolate(
