@@ -26,8 +26,8 @@ _HEADER = (
     "ptr noalias %tables, ptr noalias %scratch, i64 %batch, i64 %count)"
 )
 ALIGNMENT = 64
-# This many sums run side by side, so that they share their loads and none waits for another.
-_SUMS_AT_ONCE = 4
+# This many vectors of sums run side by side, so that they share their loads and none waits for another.
+_SUMS_AT_ONCE = 8
 _SHORTEST_SEGMENT = 5
 _NEUTRAL = {"add": 0, "mul": 1, "or": False, "and": True, "max": -math.inf, "min": math.inf}
 _UPDATES = {"accumulate": "add", "assign": "copy", "carry": "copy"}
@@ -381,9 +381,13 @@ class Writer:
         return self.instructions.apply("fma" if len(args) > 1 else op, dtype, [*args, total], dtype)
 
     def _reduction(self, live: Live) -> None:
-        whole = len(live.nodes) // _SUMS_AT_ONCE * _SUMS_AT_ONCE
+        vectors = (
+            self.layout.paths * live.group.dtype.itemsize // self.instructions.target.vector_bytes
+        )
+        count = max(2, _SUMS_AT_ONCE // max(1, vectors))
+        whole = len(live.nodes) // count * count
         rest = [slice(k, k + 1) for k in range(whole, len(live.nodes))]
-        for tile in ([slice(k, whole, _SUMS_AT_ONCE) for k in range(_SUMS_AT_ONCE) if whole], rest):
+        for tile in ([slice(k, whole, count) for k in range(count) if whole], rest):
             if tile:
                 self._reduce_rows(live, tile)
 

@@ -26,7 +26,7 @@ from .program import FLAGS, Program
 _MOST_GROUPS = 12_000
 # For one path and step. Beyond this torch's own matrix products win: see benchmarks/crossover.py.
 _MOST_PRODUCTS = 500_000
-_FEW_OPERATIONS, _MANY_OPERATIONS = 1000, 30_000
+_FEW_OPERATIONS, _MANY_OPERATIONS = 1000, 60_000
 # Waking a thread costs about as much as this many operations.
 _OPERATIONS_A_THREAD = 2**18
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, *[ctypes.c_int64] * 2)

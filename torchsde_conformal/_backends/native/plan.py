@@ -30,7 +30,7 @@ class Stage:
     body: list["Stage"] = field(default_factory=list)
 
 
-@dataclass
+@dataclass(eq=False)
 class Live:
     """The nodes of a group that reach an effect."""
 
@@ -101,6 +101,10 @@ class Plan:
         for x in (x for x in self.lives if x.group.op != "variable"):
             key = (x.level, x.group.op == "carry") if x.level > EACH_STEP else x.section
             self._bodies[key].append(x)
+        self._users = collections.defaultdict[int, set[int]](set)
+        for live in self.lives:
+            for source in (x for nodes in live.reads for x in self._sources(nodes)):
+                self._users[source.group.first].add(live.group.first)
         self.sections = {section: self._staged(self._bodies[section]) for section in Section}
         self.slots = np.full(len(self.owners), -1)
         self.arenas = collections.Counter[tuple[torch.dtype, bool]]()
@@ -157,6 +161,18 @@ class Plan:
             self.stages.append(stage)
             return len(self.stages) - 1
 
+        # A group with one user waits for it, so that their loops fuse and nothing is stored.
+        waiting: dict[int, list[Live]] = {}
+        for live in lives:
+            for source in filter(None, (self.fused_source(live, x) for x in live.args)):
+                if len(self._users[source.group.first]) == 1 and source.level == live.level:
+                    is_whole = all(
+                        self.fused_source(live, x) or source not in self._sources(x)
+                        for x in live.reads
+                    )
+                    if is_whole and source.section == live.section and live.group.op != "carry":
+                        waiting[source.group.first] = []
+
         first = add(Stage())
         for live in lives:
             if live.group.op == "loop":
@@ -165,23 +181,29 @@ class Plan:
                 first = live.stage = self._ends[level] = add(Stage(loop=live, body=body))
                 latest = {}
                 continue
-            # A single node follows the loop of its stage, so a loop that reads it comes later.
-            after = [first + 1]
-            for nodes in live.reads:
-                is_fused = self.fused_source(live, nodes) is not None
-                after += [source.stage + (not is_fused) for source in self._sources(nodes)]
-            if live.size == 1 and not live.accumulates:
-                live.stage = max(after) - 1
-                for nodes in (x for x in live.reads if x.flat[0] < SHARED):
-                    live.stage = max(live.stage, self.owner(nodes.flat[0]).stage)
+            sources = (x for nodes in live.args for x in self._sources(nodes))
+            together = [*(y for x in sources for y in waiting.pop(x.group.first, ())), live]
+            if live.group.first in waiting:
+                waiting[live.group.first] = together
+            elif live.size == 1 and not live.accumulates:
+                # A single node follows the loop of its stage.
+                live.stage = max([first, *(x.stage for y in live.reads for x in self._sources(y))])
                 self.stages[live.stage].single.append(live)
-                continue
-            live.stage = latest.get(live.size, -1)
-            if live.is_folded or live.stage < max(after):
-                live.stage = add(Stage(live.size))
-                if not live.is_folded:
-                    latest[live.size] = live.stage
-            self.stages[live.stage].looped.append(live)
+            else:
+                after = [
+                    source.stage + (self.fused_source(user, nodes) is None)
+                    for user in together
+                    for nodes in user.reads
+                    for source in self._sources(nodes)
+                ]
+                stage = latest.get(live.size, -1)
+                if live.is_folded or stage < max([first + 1, *after]):
+                    stage = add(Stage(live.size))
+                    if not live.is_folded:
+                        latest[live.size] = stage
+                for each in together:
+                    each.stage = stage
+                self.stages[stage].looped += together
         return stages
 
     def _allocate(self, padding: int) -> None:
