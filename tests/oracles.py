@@ -1,6 +1,7 @@
 """Measurements without sampling noise. They use only `sdeint`, NumPy and SciPy."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -9,6 +10,13 @@ from scipy.integrate import solve_ivp
 
 from benchmarks.kolmogorov import GivenBrownian
 from torchsde_conformal._steppers import noise_intervals
+
+
+def documented_table(page, heading):
+    """The rows of the manual's table whose first line starts with `heading`."""
+    text = (Path(__file__).parents[1] / "docs" / page).read_text("utf-8")
+    rows = text[text.index(heading) :].split("\n\n")[0].splitlines()[2:]
+    return [[cell.strip() for cell in row.strip("|").split("|")] for row in rows]
 
 
 def run_on(normals, sde, y0, method, t1, steps, outputs=(), **settings):

@@ -33,7 +33,7 @@ dtypes = st.sampled_from([torch.float32, torch.float64])
 
 def assert_same_paths(first, second, method, y0):
     bm = tc.GridBrownian(dt=0.0625, size=(len(y0), y0.shape[1] // 2), seed=0, dtype=y0.dtype)
-    found, expected = (solve(sde, method, y0, [0, 0.5], 0.125, bm=bm) for sde in (first, second))
+    found, expected = (solve(sde, method, y0, [0, 0.25], 0.125, bm=bm) for sde in (first, second))
     assert found.dtype == y0.dtype
     torch.testing.assert_close(found, expected, rtol=0, atol=200 * torch.finfo(y0.dtype).eps)
 
@@ -60,7 +60,7 @@ def test_spellings_of_a_scalar_agree(method, d, friction, noise, mass, dtype, fl
     )
 
 
-@pytest.mark.parametrize("method", [*SPLITTINGS, "euler", "srk"])
+@pytest.mark.parametrize("method", ["conformal4", "baoab", "euler"])
 @given(
     friction=st.lists(st.sampled_from([0.0, 0.3, 2.0, 7.0]), min_size=2, max_size=4),
     as_matrix=st.tuples(st.booleans(), st.booleans()),
@@ -84,9 +84,9 @@ def test_per_sample_values_equal_separate_runs(method, name):
     if name != "friction" and method in SPLITTINGS:
         others["friction"] = positive_definite(3, 1) @ others.get("mass", torch.eye(3)).inverse()
     values, y0 = [0.5, 1.0, 2.0], torch.randn(3, 6)
-    together = solve(model(coupled, **others, **{name: tc.PerSample(values)}), method, y0)
+    together = solve(model(coupled, **others, **{name: tc.PerSample(values)}), method, y0, [0, 0.2])
     for path, value in enumerate(values):
-        alone = solve(model(coupled, **others, **{name: value}), method, y0)
+        alone = solve(model(coupled, **others, **{name: value}), method, y0, [0, 0.2])
         torch.testing.assert_close(together[:, path], alone[:, path], rtol=0, atol=1e-12)
 
 

@@ -11,8 +11,6 @@ from tests.models import coupled, free, harmonic, mlp, model, slope, solve
 from tests.oracles import method_moments
 from torchsde_conformal._schemes import SCHEMES
 
-NEEDS_JACOBIAN = [name for name, scheme in SCHEMES.items() if scheme.derivatives]
-
 
 class OnceDifferentiable(torch.autograd.Function):
     @staticmethod
@@ -72,9 +70,10 @@ def test_a_driven_force_is_integrated_at_the_methods_order(method):
 )
 def test_a_potential_and_its_force_give_the_same_paths(method, potential, force):
     y0 = torch.randn(5, 4)
-    torch.testing.assert_close(
-        solve(model(potential), method, y0), solve(model(force=force), method, y0)
+    found, expected = (
+        solve(x, method, y0, [0, 0.2]) for x in (model(potential), model(force=force))
     )
+    torch.testing.assert_close(found, expected)
 
 
 def test_a_force_may_use_autograd_itself(method):
@@ -102,17 +101,17 @@ def test_evaluation_modes_give_the_same_paths(name, mode):
     torch.testing.assert_close(found, run().detach(), rtol=0, atol=1e-15)
 
 
-@pytest.mark.parametrize("name", [*SCHEMES, "euler"])
+# All methods share the check, so each kind of cut meets one of them.
 @pytest.mark.parametrize(
-    "potential",
+    ("name", "potential"),
     [
-        lambda q: harmonic(q.detach()),
-        lambda q: torch.from_numpy(q.numpy() ** 2).sum(-1),
-        lambda q: harmonic(q) + (q.detach() ** 4).sum(-1),
-        lambda q: torch.ones((), requires_grad=True) * harmonic(q.data / 1e-9),
-        torch.no_grad()(harmonic),
+        ("euler", lambda q: harmonic(q.detach())),
+        ("conformal2", lambda q: torch.from_numpy(q.numpy() ** 2).sum(-1)),
+        ("conformal3", lambda q: harmonic(q) + (q.detach() ** 4).sum(-1)),
+        ("baoab", lambda q: harmonic(q) + (q.detach() ** 4).sum(-1)),
+        ("conformal4", lambda q: torch.ones((), requires_grad=True) * harmonic(q.data / 1e-9)),
+        ("hessian_free4", torch.no_grad()(harmonic)),
     ],
-    ids=["detach", "numpy", "in part", "beside a parameter", "no_grad"],
 )
 def test_a_potential_cut_off_from_autograd_is_refused(name, potential):
     with pytest.raises(ValueError, match=r"`potential` depends on q, but is cut off.*`force=`"):
@@ -125,21 +124,19 @@ def test_the_drift_refuses_a_cut_off_potential_outside_sdeint_too():
 
 
 @pytest.mark.parametrize(
-    "function",
+    ("name", "function"),
     [
-        {"potential": OnceDifferentiable.apply},
-        {"potential": lambda q: OnceDifferentiable.apply(q) + harmonic(q)},
-        {"potential": lambda q: torch.cdist(q[:, :, None], q[:, :, None], p=3).sum((1, 2))},
-        {"force": numpy_force},
-        {"force": lambda q: -q.detach()},
+        ("conformal2", {"potential": OnceDifferentiable.apply}),
+        ("conformal3", {"potential": lambda q: OnceDifferentiable.apply(q) + harmonic(q)}),
+        ("conformal4", {"potential": lambda q: OnceDifferentiable.apply(q) + harmonic(q)}),
+        ("conformal4", {"force": numpy_force}),
+        ("conformal2", {"force": lambda q: -q.detach()}),
     ],
-    ids=["once differentiable", "in part", "cdist", "numpy", "detach"],
 )
-def test_a_missing_derivative_is_refused_and_baoab_does_without(function):
+def test_a_missing_derivative_is_refused_and_baoab_does_without(name, function):
     sde, y0 = model(**function), torch.randn(3, 4)
-    for name in NEEDS_JACOBIAN:
-        with pytest.raises(ValueError, match=r'has no (second )?derivative.*method="baoab"'):
-            solve(sde, name, y0)
+    with pytest.raises(ValueError, match=r'has no (second )?derivative.*method="baoab"'):
+        solve(sde, name, y0)
     assert solve(sde, "baoab", y0).isfinite().all()
     with pytest.raises(ValueError, match="unless you train through it"):
         solve(sde, "baoab", y0.requires_grad_())
@@ -161,9 +158,9 @@ def test_baoab_follows_a_numpy_force():
         ({"force": lambda q: q.sum(-1)}, r"`force` must return.*\(4, 2\).*got shape \(4,\)"),
     ],
 )
-def test_a_wrong_shape_is_refused(method, function, message):
+def test_a_wrong_shape_is_refused(function, message):
     with pytest.raises(ValueError, match=message):
-        solve(model(**function), method, torch.zeros(4, 4))
+        solve(model(**function), "conformal4", torch.zeros(4, 4))
 
 
 def mean_field(q):

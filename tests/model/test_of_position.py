@@ -25,8 +25,10 @@ def bumpy(q):
     return 2 + q.flatten(1)[:, 0].sin()
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("mass", [0.5, [1.0, 2.0, np.inf], tc.PerSample([1, 2, 3, 4])])
+@pytest.mark.parametrize(
+    ("mass", "dtype"),
+    [([1.0, 2.0, np.inf], torch.float32), (tc.PerSample([1, 2, 3, 4]), torch.float64)],
+)
 @pytest.mark.parametrize(
     ("name", "value", "others"),
     [

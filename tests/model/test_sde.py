@@ -42,9 +42,9 @@ def test_the_temperature_sets_the_noise_by_fluctuation_and_dissipation():
 )
 def test_stratonovich_solvers_solve_the_same_equation(name):
     bm = tc.GridBrownian(dt=2**-9, size=(4, 1), seed=0)
-    found = solve(model(coupled, sde_type="stratonovich"), name, dt=2**-8, bm=bm)
-    expected = solve(model(coupled), "conformal4", dt=2**-6, bm=bm)
-    torch.testing.assert_close(found, expected, rtol=0, atol=4 * 2**-8)
+    found = solve(model(coupled, sde_type="stratonovich"), name, ts=[0, 0.25], dt=2**-8, bm=bm)
+    expected = solve(model(coupled), "conformal4", ts=[0, 0.25], dt=2**-6, bm=bm)
+    torch.testing.assert_close(found, expected, rtol=0, atol=2**-8)
 
 
 def test_pack_and_unpack():
@@ -132,6 +132,7 @@ def test_a_learned_coefficient_that_leaves_its_range_is_refused(name):
         solve(sde, name)
 
 
+@pytest.mark.parametrize("method", ["conformal3", "conformal4"])
 @pytest.mark.parametrize("sdeint", [torchsde.sdeint, torchsde.sdeint_adjoint])
 def test_autocast_reaches_the_network_but_not_the_solver(method, sdeint):
     y0, mass = torch.randn(4, 4).float(), positive_definite(2)

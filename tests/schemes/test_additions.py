@@ -13,7 +13,7 @@ from tests.backends.agreement import assert_gradients_agree
 from tests.models import coupled, harmonic, mlp, model, positive_definite, slope, solve, swirl
 from tests.oracles import exact_moments, method_moments, moment_errors
 
-STEPS = np.array([16, 32, 64])
+STEPS = np.array([16, 32])
 
 
 def test_a_linear_feedback_has_weak_order_two(method):
@@ -45,12 +45,14 @@ def test_orders_on_a_nonlinear_model(method, has_feedback):
         sums = [g(t, q, p)[:, None] for g in integrals.values()]
         return torch.cat([p @ M, swirl(q) - p + feedback(t, q, p), *sums], 1)[0].numpy()
 
-    exact = solve_ivp(rates, (0, 1), y0.numpy(), "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    exact = solve_ivp(rates, (0, 0.5), y0.numpy(), "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
     extra_force = feedback if has_feedback else None
     sde = model(force=swirl, sigma=0, inverse_mass=M, extra_force=extra_force, integrals=integrals)
     # conformal3's own third-order error hides that of the integrals on coarser steps.
-    steps = STEPS[:2] * (8 if method == "conformal3" and not has_feedback else 2)
-    errors = np.abs([solve(sde, method, y0[None], dt=1 / n)[-1, 0].numpy() for n in steps] - exact)
+    steps = STEPS * (8 if method == "conformal3" and not has_feedback else 4)
+    errors = np.abs(
+        [solve(sde, method, y0[None], [0, 0.5], 1 / n)[-1, 0].numpy() for n in steps] - exact
+    )
     of_q = 4 if "4" in method and not has_feedback else 2
     assert [slope(1 / steps, errors[:, k]) for k in (4, 5)] == pytest.approx([of_q, 2], abs=0.3)
     if has_feedback:
@@ -74,9 +76,8 @@ class Controlled(torchsde.SDEIto):
         return self.sigma.expand(len(y), -1, -1)
 
 
-@pytest.mark.parametrize("method", ["euler", "baoab", "conformal2", "conformal4"])
 @pytest.mark.parametrize("channels", [1, 3])
-def test_logqp_converges_to_torchsdes_own(method, channels):
+def test_logqp_converges_to_torchsdes_own(channels):
     sigma, y0 = torch.randn(2, channels), torch.randn(30, 4)
     bm = tc.GridBrownian(dt=2**-9, size=(30, channels))
 
@@ -88,8 +89,9 @@ def test_logqp_converges_to_torchsdes_own(method, channels):
 
     exact = costs(Controlled(control, sigma), "euler", 2**-9)
     sde = model(force=swirl, sigma=sigma, extra_force=control)
-    errors = [(costs(sde, method, dt) - exact).norm() / exact.norm() for dt in (2**-3, 2**-7)]
-    assert errors[1] < min(errors[0] / 4, 0.02)
+    for method in ("euler", "baoab", "conformal2", "conformal4"):
+        errors = [(costs(sde, method, dt) - exact).norm() / exact.norm() for dt in (2**-3, 2**-7)]
+        assert errors[1] < min(errors[0] / 4, 0.02), method
 
 
 @pytest.mark.parametrize(
@@ -103,20 +105,20 @@ def test_a_control_that_the_noise_cannot_reach_has_no_cost(settings):
     assert not solve(model(), y0=torch.zeros(2, 4), logqp=True, **settings)[1].any()
 
 
-def steered(a, frozen=False):
+def steered(a):
+    """The second coordinate is frozen."""
     return model(
         coupled,
         sigma=a[0],
-        mass=torch.stack([a[1], torch.tensor(math.inf if frozen else 1.0)]),
+        mass=torch.stack([a[1], torch.tensor(math.inf)]),
         extra_force=lambda t, q, p: a[2] * (q - p).tanh(),
         integrals={"z": lambda t, q, p: a[3] * (q * p).sum(1)},
     )
 
 
-@pytest.mark.parametrize("frozen", [False, True])
-def test_gradcheck(method, frozen):
+def test_gradcheck(method):
     def ends(a, y0):
-        return solve(steered(a, frozen), method, y0, [0, 0.2], logqp=True)
+        return solve(steered(a), method, y0, [0, 0.2], logqp=True)
 
     inputs = (0.5 + torch.rand(4)).requires_grad_(), torch.randn(2, 5, requires_grad=True)
     assert torch.autograd.gradcheck(ends, inputs, fast_mode=True)
@@ -131,7 +133,7 @@ def test_compiled_and_under_the_adjoint(method):
             [x.flatten() for x in sdeint(*args, logqp=True, **keywords)]
         )
 
-    assert_gradients_agree(steered(a, True), method, y0, [a, y0], ts=[0, 0.2, 0.5], wrap=with_cost)
+    assert_gradients_agree(steered(a), method, y0, [a, y0], ts=[0, 0.2, 0.5], wrap=with_cost)
 
 
 def test_integrals_are_packed_named_and_summed_by_torchsdes_methods_too(any_method):

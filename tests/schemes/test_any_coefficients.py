@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsde_conformal as tc
-from tests.models import SPLITTINGS, model, positive_definite, slope
-from tests.oracles import exact_moments
+from tests.models import SPLITTINGS, model, positive_definite, slope, solve
+from tests.oracles import exact_moments, method_moments
 from torchsde_conformal._schemes import SCHEMES
 
 # With noise of low rank, the next order can cancel the leading one on coarser steps.
@@ -39,6 +39,8 @@ def coefficients(draw, method):
     }
 
 
+# For a linear force, hessian_free4 takes the steps of conformal4.
+@pytest.mark.parametrize("method", ["conformal2", "conformal3", "conformal4", "baoab"])
 @settings(max_examples=20)
 @given(st.data())
 def test_the_moments_converge_at_the_methods_order(method, data):
@@ -46,13 +48,20 @@ def test_the_moments_converge_at_the_methods_order(method, data):
     stiffness, y0 = 3 * positive_definite(d, 1), torch.randn(2 * d)
     matrices = {name: as_matrix(value, d) for name, value in given.items()}
     exact = exact_moments(stiffness, y0=y0, **matrices)
-    sde = model(force=lambda q: -q @ stiffness, **given)
-    errors = []
+    sde, sde_without_noise = (
+        model(force=lambda q: -q @ stiffness, **x) for x in (given, given | {"sigma": 0})
+    )
+    channels, errors = matrices["sigma"].shape[1], []
+    # Every step is the same affine map of the state and the noise.
     for steps in STEPS:
-        found = tc.linear_moments(sde, y0[None], t1=1.0, method=method, dt=1 / steps)
-        errors.append(
-            np.linalg.norm(np.c_[found[0][0].numpy() - exact[0], found[1][0].numpy() - exact[1]])
-        )
+        A = solve(sde_without_noise, method, torch.eye(2 * d), [0, 1 / steps], 1 / steps)[
+            -1
+        ].T.numpy()
+        noise = method_moments(sde, 0 * y0, method, 1, channels, t1=1 / steps)[1]
+        mean, covariance = y0.numpy(), 0 * noise
+        for _ in range(steps):
+            mean, covariance = A @ mean, A @ covariance @ A.T + noise
+        errors.append(np.linalg.norm(np.c_[mean - exact[0], covariance - exact[1]]))
     assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].weak_order, abs=0.3)
 
 

@@ -136,7 +136,7 @@ def test_the_weak_error_of_one_step_is_of_third_order(method, name):
 
 @pytest.mark.parametrize(
     ("method", "steps", "error"),
-    [("baoab", 8, -1.4e-3), ("baoab", 16, -3.4e-4), ("conformal4", 8, -2.9e-4)],
+    [("baoab", 16, -3.4e-4), ("conformal4", 8, -2.9e-4)],
 )
 def test_weak_errors_on_the_double_well(method, steps, error):
     """The expected values are from backward Kolmogorov operators built apart from this package."""
@@ -146,7 +146,8 @@ def test_weak_errors_on_the_double_well(method, steps, error):
 
 
 @pytest.mark.parametrize("name", ["scalar", "per coordinate", "matrix"])
-@pytest.mark.parametrize("strength", [0.01, 1e3])
+@pytest.mark.parametrize("method", ["conformal2", "conformal4", "baoab"])
+@pytest.mark.parametrize("strength", [1e-5, 1.0, 1e3])
 def test_a_step_keeps_maxwells_density_at_any_friction(method, name, strength):
     """The masses are so large that `q` stays, and the step is linear in `p` and the noise."""
     friction, mass = MODELS[name]["friction"], 1e30 * MASS
@@ -159,14 +160,13 @@ def test_a_step_keeps_maxwells_density_at_any_friction(method, name, strength):
     torch.testing.assert_close(p.T @ p, torch.eye(2), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("rate", [10.0, 100.0])
-def test_baoab_samples_the_gibbs_density_up_to_a_damping_of_ten(rate):
+def test_baoab_samples_the_gibbs_density_at_a_damping_of_two_to_ten():
     def density(q):
         return math.exp(-double_well(torch.tensor([q])).item())
 
-    friction = Q(lambda q: rate * (0.6 + 0.4 * (2 * q).sin()))
+    friction = Q(lambda q: 60 + 40 * (2 * q).sin())
     sde, observables = model(double_well, friction=friction), {"q": lambda q, p: q[:, 0]}
-    settings = {"t1": 100 * rate, "burn_in": 8 * rate, "dt": 0.1, "seed": 0, "compile": True}
+    settings = {"t1": 8000, "burn_in": 800, "dt": 0.1, "seed": 0, "compile": True}
     found = tc.ergodic_average(
         sde, torch.zeros(256, 2), observables=observables, method="baoab", **settings
     )

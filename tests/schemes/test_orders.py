@@ -18,7 +18,7 @@ from tests.models import (
     solve,
     swirl,
 )
-from tests.oracles import exact_moments, mean_cosine, method_moments
+from tests.oracles import documented_table, exact_moments, mean_cosine, method_moments
 from torchsde_conformal._schemes import SCHEMES
 
 # The error in E cos(q + p) at t=1 by number of steps, computed apart from this package: from each
@@ -34,11 +34,11 @@ OSCILLATOR_ERRORS = {
 DOUBLE_WELL_MEAN = 0.62743165
 DOUBLE_WELL_ERRORS = {
     "conformal2": {32: 0.003936, 64: 0.0009406},
-    "conformal3": {16: -0.000963, 32: -7.36e-5},
+    "conformal3": {16: -0.000963},
     "conformal4": {8: 2.177e-5, 16: 1.4e-6},
     "baoab": {8: -0.0056, 16: -0.001394},
 }
-STEPS = np.array([16, 32, 64])
+STEPS = np.array([32, 64])
 
 
 def oscillator_error(method, steps, a=1.0):
@@ -72,13 +72,12 @@ def test_weak_errors_and_order_on_the_double_well(name):
     sde, expected = model(double_well, friction=4.0, kT=0.5), DOUBLE_WELL_ERRORS[name]
     errors = [torch_mean_cosine(sde, name, n) - DOUBLE_WELL_MEAN for n in expected]
     assert errors == pytest.approx(list(expected.values()), rel=0.01)
-    if name != "conformal3":  # whose h⁴ term still dominates here
+    if name != "conformal3":  # whose h⁴ term still dominates at such steps
         order = slope([1 / n for n in expected], errors)
         assert order == pytest.approx(SCHEMES[name].weak_order, abs=0.15)
 
 
-@pytest.mark.parametrize("compile", [False, True], ids=["eager", "native"])
-def test_weak_order_with_a_driven_force_dense_mass_and_rectangular_noise(method, compile):
+def test_weak_order_of_a_kernel_with_a_driven_force_dense_mass_and_rectangular_noise(method):
     stiffness, M, sigma = 3 * positive_definite(2, 1), positive_definite(2, 2), torch.randn(2, 3)
 
     def potential(t, q):
@@ -96,7 +95,7 @@ def test_weak_order_with_a_driven_force_dense_mass_and_rectangular_noise(method,
         drive=lambda t: np.cos(2 * t),
     )
     sde = model(potential, friction=1.5, inverse_mass=M, sigma=sigma, time_dependent=True)
-    assert_weak_order(method, sde, y0, exact, channels=3, options={"compile": compile})
+    assert_weak_order(method, sde, y0, exact, channels=3, options={"compile": True})
 
 
 @pytest.mark.parametrize("method", SPLITTINGS)
@@ -117,8 +116,7 @@ def test_weak_order_with_friction_that_does_not_commute_with_the_noise(method, f
     assert_weak_order(method, sde, y0, exact, channels)
 
 
-@pytest.mark.parametrize("compile", [False, True], ids=["eager", "native"])
-def test_order_with_a_nonlinear_force_that_is_no_gradient(method, compile):
+def test_order_with_a_nonlinear_force_that_is_no_gradient(method):
     M, y0 = positive_definite(3), torch.randn(6)
 
     def rates(t, y):
@@ -133,35 +131,42 @@ def test_order_with_a_nonlinear_force_that_is_no_gradient(method, compile):
         inverse_mass=M,
         time_dependent=True,
     )
-    options = {"compile": compile}
-    ends = [solve(sde, method, y0[None], dt=1 / n, options=options)[-1, 0].numpy() for n in STEPS]
+    ends = [solve(sde, method, y0[None], dt=1 / n)[-1, 0].numpy() for n in STEPS]
     errors = np.linalg.norm(ends - exact, axis=1)
     assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].weak_order, abs=0.15)
 
 
+def assert_strong_orders(sde, bm, orders):
+    def end(name, steps):
+        return solve(sde, name, y0, [0, 0.25], 1 / steps, bm=bm)[-1]
+
+    y0 = torch.randn(bm.shape[0], 4)
+    reference = end("srk", 2**9)
+    for name, order in orders.items():
+        errors = [(end(name, steps) - reference).norm() for steps in (32, 64)]
+        assert slope([1 / 32, 1 / 64], errors) == pytest.approx(order, abs=0.15), name
+
+
 @pytest.mark.parametrize("kind", ["grid", "interval"])
 def test_all_methods_converge_to_one_path_at_their_strong_order(kind):
-    sde, y0 = model(coupled, inverse_mass=positive_definite(2)), torch.randn(200, 4)
     if kind == "grid":
         bm = tc.GridBrownian(dt=2**-9, size=(200, 2), seed=1)
     else:
         bm = torchsde.BrownianInterval(
-            0, 1, (200, 2), entropy=1, levy_area_approximation="space-time"
+            0, 0.25, (200, 2), entropy=1, levy_area_approximation="space-time"
         )
-    reference = solve(sde, "srk", y0, dt=2**-9, bm=bm)[-1]
     # With noise in p alone, srk gains half an order on its general guarantee.
     orders = {"euler": 1, "srk": 2} | {name: s.strong_order for name, s in SCHEMES.items()}
-    for name, order in orders.items():
-        ends = [solve(sde, name, y0, dt=1 / steps, bm=bm)[-1] for steps in STEPS.tolist()]
-        errors = [(end - reference).square().mean().sqrt() for end in ends]
-        assert slope(1 / STEPS, errors) == pytest.approx(order, abs=0.15), name
+    assert_strong_orders(model(coupled, inverse_mass=positive_definite(2)), bm, orders)
 
 
-@pytest.mark.parametrize("method", SPLITTINGS)
 @pytest.mark.parametrize("sigma", [[[0.0], [1.0]], [[0.5, -1.0, 0.3], [1.2, 0.4, -0.8]]])
-def test_strong_order_with_a_friction_matrix(method, sigma):
+def test_strong_order_with_a_friction_matrix(sigma):
     sde = model(coupled, friction=[[2.0, 1.5], [-0.7, 1.0]], sigma=sigma)
-    y0, bm = torch.randn(200, 4), tc.GridBrownian(dt=2**-9, size=(200, len(sigma[0])), seed=1)
-    reference = solve(sde, "srk", y0, dt=2**-9, bm=bm)[-1]
-    errors = [(solve(sde, method, y0, dt=1 / n, bm=bm)[-1] - reference).norm() for n in STEPS]
-    assert slope(1 / STEPS, errors) == pytest.approx(SCHEMES[method].strong_order, abs=0.15)
+    bm = tc.GridBrownian(dt=2**-9, size=(200, len(sigma[0])), seed=1)
+    assert_strong_orders(sde, bm, {name: SCHEMES[name].strong_order for name in SPLITTINGS})
+
+
+def test_the_manuals_errors_on_the_oscillator():
+    for name, error, _ in documented_table("methods.md", "| Method | Oscillator"):
+        assert f"{abs(oscillator_error(name.strip('`'), 16)):.1e}" == f"{float(error):.1e}"

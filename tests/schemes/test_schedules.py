@@ -72,8 +72,7 @@ def test_a_moving_trap_with_an_integral(method, growth):
     assert_order(method, np.array(errors)[:, 5], order=4 if "4" in method else 2)
 
 
-@pytest.mark.parametrize("compile", [False, True], ids=["eager", "native"])
-def test_matrices_that_do_not_commute(method, compile):
+def test_matrices_that_do_not_commute_in_a_kernel(method):
     stiffness, A, B = (positive_definite(2, seed) for seed in range(3))
     twist, sigma = torch.tensor([[0.0, 1], [-1, 0]]), torch.randn(2, 2, 3)
     given = {
@@ -86,9 +85,7 @@ def test_matrices_that_do_not_commute(method, compile):
     )
     y0, sde = torch.randn(4), model(force=lambda q: -q @ stiffness, **given)
     exact = exact_moments(stiffness, y0=y0, **matrices)
-    assert_order(
-        method, moment_errors(sde, y0, method, exact, 3, STEPS, options={"compile": compile})
-    )
+    assert_order(method, moment_errors(sde, y0, method, exact, 3, STEPS, options={"compile": True}))
 
 
 def test_a_nonlinear_force(method):
@@ -159,10 +156,11 @@ def test_a_module_as_a_schedule_trains_compiled_and_under_the_adjoint():
     assert_gradients_agree(sde, "conformal4", torch.randn(3, 4), inputs, ts=[0, 0.3, 0.75])
 
 
-def test_torchsdes_own_methods_follow_the_schedule():
+@pytest.mark.parametrize("compile", [False, True])
+def test_torchsdes_own_methods_follow_the_schedule(compile):
     sde, y0 = model(coupled, kT=lambda t: 1 + t, friction=lambda t: 2 - t), torch.randn(9, 2)
     bm = tc.GridBrownian(dt=2**-8, size=(9, 1))
-    found = torchsde.sdeint(sde, y0, [0.0, 1.0], bm, "srk", 2**-7)
+    found = torchsde.sdeint(sde, y0, [0.0, 1.0], bm, "srk", 2**-6, options={"compile": compile})
     torch.testing.assert_close(
         found, solve(sde, "conformal4", y0, dt=2**-6, bm=bm), rtol=0, atol=1e-3
     )

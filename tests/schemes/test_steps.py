@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchsde_conformal as tc
 from tests.models import CONFORMAL, coupled, free, model, positive_definite, solve
-from tests.oracles import defect, method_moments, run_on
+from tests.oracles import defect, documented_table, method_moments, run_on
 
 
 @pytest.mark.parametrize("solver", ["dense", "cg"])
@@ -31,11 +31,12 @@ def test_conformal2_satisfies_the_papers_equation(solver):
 
 
 @pytest.mark.parametrize("method", CONFORMAL)
-def test_the_step_is_conformal_symplectic_and_eulers_is_not(method):
+def test_the_step_is_conformal_symplectic_and_torchsdes_are_not(method):
     sde = model(coupled, friction=1.3, inverse_mass=positive_definite(3), sigma=torch.randn(3, 4))
     y = torch.randn(6)
     assert defect(sde, y, method, 0.2, 1.3, channels=4) < 1e-12
     assert defect(sde, y, "euler", 0.2, 1.3, channels=4) > 1e-2
+    assert defect(sde, y, "srk", 0.2, 1.3, channels=4) > 1e-3
 
 
 @pytest.mark.parametrize("method", CONFORMAL)
@@ -58,7 +59,8 @@ def test_the_defect_is_rounding_for_any_model(method, d, kind, friction, dtype):
 
 
 @pytest.mark.parametrize(
-    ("name", "forces", "products"), [("conformal4", 2, 1), ("baoab", 1, 0), ("conformal2", 1, 1)]
+    ("name", "forces", "products"),
+    [("conformal4", 2, 1), ("hessian_free4", 3, 0), ("baoab", 1, 0), ("conformal2", 1, 1)],
 )
 def test_cost_of_a_step(name, forces, products):
     counts = np.zeros(2, dtype=int)
@@ -89,31 +91,29 @@ def test_cost_of_a_step(name, forces, products):
         solve(model(Energy.apply), name, ts=ts)
         return counts.copy()
 
-    assert (cost([0, 0.5, 1.25, 11.25]) - cost([0, 0.5, 1.25, 1.35])).tolist() == [
-        99 * forces,
-        99 * products,
+    assert (cost([0, 0.5, 1.25, 2.25]) - cost([0, 0.5, 1.25, 1.35])).tolist() == [
+        9 * forces,
+        9 * products,
     ]
 
 
-@pytest.mark.parametrize(
-    ("name", "damping", "limit"),
-    [
-        ("conformal2", 0.0, 2.0),
-        ("conformal2", 0.5, 1.73),
-        ("conformal2", 1.0, 1.32),
-        ("conformal3", 0.0, 1.75),
-        ("conformal3", 1.0, 1.74),
-        ("conformal4", 0.0, 3.46),
-        ("baoab", 0.0, 2.0),
-        ("baoab", 50.0, 2.0),
-    ],
-)
-def test_the_documented_stable_range(name, damping, limit):
-    def growth(frequency):
+@pytest.mark.filterwarnings("ignore:.*is inaccurate above")
+def test_the_manuals_stable_ranges(method):
+    def growth(damping, frequency):
         sde = model(force=lambda q: -(frequency**2) * q, friction=damping, sigma=0.0)
-        return torch.linalg.eigvals(solve(sde, name, torch.eye(2), dt=1.0)[-1]).abs().max()
+        return torch.linalg.eigvals(solve(sde, method, torch.eye(2), dt=1.0)[-1]).abs().max()
 
-    assert growth(limit - 0.02) < 1 + 1e-9 < growth(limit + 0.02)
+    (row,) = [x for x in documented_table("methods.md", "| Method | $vh") if method in x[0]]
+    for damping, limit in zip([0, 0.5, 1, 1.5, 10], row[1:], strict=True):
+        if limit == "Refused":
+            with pytest.raises(ValueError, match="needs friction"):
+                growth(damping, 1.0)
+        else:
+            assert (
+                growth(damping, float(limit) - 0.01)
+                < 1 + 1e-9
+                < growth(damping, float(limit) + 0.01)
+            )
 
 
 def test_baoabs_documented_biases():
