@@ -69,6 +69,22 @@ def test_the_noise_follows_a_friction_matrix_of_any_rank(rank, dtype):
         torch.testing.assert_close(sigma @ sigma.mT, 2 * gamma, rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("mass", [[1e-26, 1e-26, 3e-22], [1.0, 2.0, 3.0]])
+def test_rounding_does_not_make_a_friction_matrix_indefinite(dtype, mass):
+    """A projection has cancellation on its diagonal, and this one fades through underflow."""
+    axis = nn.functional.normalize(torch.randn(20_000, 3, dtype=dtype) ** 5)
+    projection = torch.eye(3, dtype=dtype) - axis[:, :, None] * axis[:, None]
+    strength = torch.logspace(12, -50, len(axis)).to(dtype)[:, None, None]
+    unit = torch.tensor(mass).sqrt()
+    friction = strength * projection * (unit[:, None] / unit).to(dtype)
+    sde = model(friction=Q(lambda q: friction, matrix=True), mass=mass, kT=0.5)
+    sigma = sde.g(0.0, torch.zeros(len(axis), 6, dtype=dtype))[:5000, 3:] / unit[:, None]
+    torch.testing.assert_close(
+        sigma @ sigma.mT / strength[:5000], projection[:5000].double(), rtol=0, atol=1e-5
+    )
+
+
 def test_friction_between_two_particles_conserves_their_momentum(method):
     def pair(q):
         return (-(q.diff() ** 2)).exp()[..., None] * torch.tensor([[1.0, -1], [-1, 1]])

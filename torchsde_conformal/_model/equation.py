@@ -150,21 +150,15 @@ def sigma(given: Given, d: int, flat: Collection[str] = ()) -> Linear:
     if commute(damping, inertia):
         unit = square_root(inertia).times(root(2 * damping.scale, "friction" in flat))
     else:
-        scale, covariance = unit_covariance(damping, inertia, d)
-        unit = Linear(scale, _semidefinite_roots(covariance))
+        (rate, rates), (weight, masses) = damping.split(d), inertia.split(d)
+        product = rates @ masses
+        unit = Linear(rate.sqrt() * root(weight), _semidefinite_roots(product + product.mT))
     return unit.times(root(given["kT"].scale, "kT" in flat))
 
 
 def commute(friction: Linear, other: Linear) -> bool:
     """Whether their forms alone say so."""
     return friction.is_scalar or (friction.matrix is None and other.matrix is None)
-
-
-def unit_covariance(friction: Linear, mass: Linear, d: int) -> tuple[Tensor, Tensor]:
-    """`σσᵀ` at kT = 1, as the root of a factor for each path, and a matrix."""
-    (rate, rates), (weight, masses) = friction.split(d), mass.split(d)
-    product = rates @ masses
-    return rate.sqrt() * root(weight), product + product.mT
 
 
 def moving_mass(given: Given) -> Linear:

@@ -256,7 +256,7 @@ class Bath(NamedTuple):
     friction: Linear | None = None
     noise: Linear | None = None  # σ, or with a temperature σ at kT = 1
     root_kT: Tensor | None = None
-    masses: tuple[Linear, Linear] | None = None  # the mass and its root, if `noise` needs them
+    masses: tuple[Linear, Linear] | None = None  # a root of the mass and its inverse, for `noise`
 
     @staticmethod
     def of(given: Given, of_position: Collection[str], d: int, flat: Collection[str]) -> "Bath":
@@ -267,9 +267,10 @@ class Bath(NamedTuple):
         if friction is not None:
             unit = Linear(mobility.scale.new_ones((1,) * mobility.scale.ndim))
             return Bath(mobility, friction, equation.sigma(given | {"kT": unit}, d, flat))
-        mass = equation.moving_mass(given)
+        spread = equation.square_root(equation.moving_mass(given))
+        inverse = spread.pseudo_inverse() if spread.matrix is None else spread.inverse()
         root_kT = root(given["kT"].scale, "kT" in flat) if "kT" in given else None
-        return Bath(mobility, None, None, root_kT, (mass, equation.square_root(mass)))
+        return Bath(mobility, None, None, root_kT, (spread, inverse))
 
     def at(
         self, functions: dict[str, PositionFunction], t: Any, q: Tensor
@@ -285,11 +286,12 @@ class Bath(NamedTuple):
         sigma: Any = values.get("sigma", self.noise)
         is_indefinite = None
         if self.masses is not None and equation.commute(friction, self.masses[0]):
-            sigma = self.masses[1].times(root(2 * friction.scale))
+            sigma = self.masses[0].times(root(2 * friction.scale))
         elif self.masses is not None:
-            scale, covariance = equation.unit_covariance(friction, self.masses[0], d)
-            factor, is_indefinite = _semidefinite_root(covariance)
-            sigma = Linear(scale, factor)
+            spread, inverse = self.masses  # which make every entry a rate, whatever the units
+            rates = inverse.after(friction).after(spread).as_matrix(d)
+            factor, is_indefinite = _semidefinite_root(rates)
+            sigma = spread.after(Linear.dense(factor))
         elif self.friction is None and friction.matrix is not None:
             is_indefinite = _has_negative_eigenvalue(friction.matrix.detach())
         if is_indefinite is not None:
@@ -355,32 +357,36 @@ def raise_if_out_of_range(
         )
 
 
-def _semidefinite_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """`L` with `L Lᵀ = covariance`, which may be singular, and whether there is none.
+def _semidefinite_root(rates: Tensor) -> tuple[Tensor, Tensor]:
+    """`L` with `L Lᵀ = S = rates + ratesᵀ`, which may be singular, and whether there is none.
 
-    With `R` the Cholesky factor of a slightly larger matrix, `L = covariance R⁻ᵀ`. That is `R` to
-    rounding for a regular matrix, and puts no noise into the null space of a singular one.
+    With `R` the Cholesky factor of a slightly larger matrix, `L = S R⁻ᵀ`. That is `R` to rounding
+    for a regular matrix, and puts no noise into the null space of a singular one.
     """
-    sizes, scaled, factor, has_failed = _shifted_cholesky(covariance)
+    size, d = _size(rates), rates.shape[-1]
+    scaled = (rates + rates.mT) / (2 * size)
+    factor, has_failed = _shifted_cholesky(scaled, 1e-11 + 8 * d * torch.finfo(rates.dtype).eps)
     solved = torch.linalg.solve_triangular(factor, scaled, upper=False)
-    return sizes * solved.mT, has_failed
-
-
-def _shifted_cholesky(symmetric: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The roots of the diagonal, the matrix in those units, its factor, and whether that failed."""
-    d, variances = symmetric.shape[-1], symmetric.diagonal(dim1=-2, dim2=-1)[..., None]
-    sizes = torch.where(variances == 0, 1, variances.abs()).sqrt()
-    scaled, identity = symmetric / sizes / sizes.mT, identity_like(symmetric)
-    shift = 1e-11 + 4 * d * torch.finfo(symmetric.dtype).eps
-    factor, info = torch.linalg.cholesky_ex(scaled + shift * identity)
-    has_failed = (info != 0)[:, None]
-    return sizes, scaled, torch.where(has_failed[..., None], identity, factor), has_failed
+    return (2 * size).sqrt() * solved.mT, has_failed
 
 
 def _has_negative_eigenvalue(matrix: Tensor) -> Tensor:
     """Exact for a symmetric matrix. Of any other, a kernel can afford only the trace."""
-    diagonal, symmetric = matrix.diagonal(dim1=-2, dim2=-1), (matrix + matrix.mT) / 2
-    slack = MATRIX_TOLERANCE * matrix.abs().flatten(1).amax(1, keepdim=True)
-    is_symmetric = (matrix - symmetric).abs().flatten(1).amax(1, keepdim=True) <= slack
-    is_indefinite = _shifted_cholesky(symmetric + slack[..., None] * identity_like(matrix))[3]
-    return (is_symmetric & is_indefinite) | (diagonal.sum(1, keepdim=True) < -slack)
+    scaled = matrix / _size(matrix)
+    is_symmetric = _size(scaled - scaled.mT)[:, 0] <= MATRIX_TOLERANCE
+    is_indefinite = _shifted_cholesky((scaled + scaled.mT) / 2, MATRIX_TOLERANCE)[1]
+    trace = scaled.diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
+    return (is_symmetric & is_indefinite) | (trace < -MATRIX_TOLERANCE)
+
+
+def _shifted_cholesky(matrix: Tensor, shift: float) -> tuple[Tensor, Tensor]:
+    identity = identity_like(matrix)
+    factor, info = torch.linalg.cholesky_ex(matrix + shift * identity)
+    has_failed = (info != 0)[:, None]
+    return torch.where(has_failed[..., None], identity, factor), has_failed
+
+
+def _size(matrix: Tensor) -> Tensor:
+    """The largest entry, but well above the subnormal numbers, which have few digits."""
+    largest = matrix.detach().abs().amax((1, 2), keepdim=True)
+    return largest.clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
