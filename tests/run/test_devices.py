@@ -43,6 +43,12 @@ def test_every_method_and_addition(method):
     assert_same_on_both(lambda y0: solve(everything(y0.device), method, y0, ts, logqp=True)[0], 5)
 
 
+@pytest.mark.parametrize("method", ["conformal2", "conformal4"])
+def test_a_friction_matrix_of_the_position(method):
+    friction = tc.OfPosition(lambda q: (2 + q.sin()).diag_embed() + 0.5, matrix=True)
+    assert_same_on_both(lambda y0: solve(model(friction=friction), method, y0, [0, 0.3]), 4)
+
+
 @pytest.mark.parametrize("sde", [model(coupled), well()], ids=["stated", "plain"])
 def test_the_adjoint_and_sobol_paths(sde):
     def gradient(y0):

@@ -208,6 +208,7 @@ def test_torchsdes_methods_converge_to_the_same_path(name, channels):
     order = 2 if (name, channels) == ("srk", 1) else 1
     assert slope(steps, errors) == pytest.approx(order, abs=0.4)
     assert sde.noise_type == "general"
+    assert (tc.explain(sde, y0, method=name).weak_order > 1) == (order > 1)
 
 
 def learned(weights, form):

@@ -137,14 +137,17 @@ def explain_method(
         backend = backend if run is None else run.choice_at_start(y0).backend.name
     random.restore()
     np.random.set_state(numpy_state)  # from which torchsde's check seeds a Brownian motion
+    order = solver.weak_order
+    remark = f"It states that order, and strong order {solver.strong_order:g}."
+    if method == "srk" and solver.sde.noise_type == "additive" != sde.noise_type:
+        order, remark = 1.0, "It takes the noise of several channels at the start of the step."
     lines = [
-        f"{method}: weak order {solver.weak_order:g}, not conformal, {backend} back end",
-        f"  {solver.sde.noise_type} noise in {checked[3].shape[1]} channels, {sde.sde_type}",
-        f"This is torchsde's own step. It states that order, and strong order "
-        f"{solver.strong_order:g}.",
+        f"{method}: weak order {order:g}, not conformal, {backend} back end",
+        f"  {sde.noise_type} noise in {checked[3].shape[1]} channels, {sde.sde_type}",
+        f"This is torchsde's own step. {remark}",
         *(f"It is not {name}: {reason}." for name, reason in passed_over.items()),
     ]
-    return solver.weak_order, backend, lines
+    return order, backend, lines
 
 
 def _solve_and_interpolate(
@@ -219,7 +222,8 @@ def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, method: Any, options: 
     """Check the model as our methods would."""
     times = parse_times(ts)
     span = times[0], times[-1]
-    model = bind(sde, y0, span, time_dtype=time_dtype(ts, y0) if isinstance(y0, Tensor) else None)
+    dtype = time_dtype(ts, y0) if isinstance(y0, Tensor) else None
+    model: Any = bind(sde, y0, span, time_dtype=dtype)
     if not isinstance(options, Mapping) or options.get("check", True):
         with solver_modes(y0.device):
             check_model(model, y0, span)
