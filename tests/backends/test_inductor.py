@@ -1,12 +1,19 @@
-"""Code that torch's compiler has really built."""
+"""torch's compiler as a back end. It takes seconds for each graph, so few tests build one."""
 
 import os
 import subprocess
 import sys
 
+import pytest
 import torch
+import torchsde
 
-from tests.backends.agreement import assert_agrees, assert_gradients_agree
+from tests.backends.agreement import (
+    FAILURES,
+    assert_agrees,
+    assert_gradients_agree,
+    assert_raises_as_eager,
+)
 from tests.models import coupled, double_well, mlp, model, positive_definite
 
 
@@ -16,24 +23,50 @@ def test_coupled_paths_train_on_one_pair_of_kernels_and_leave_the_settings_alone
     def settings():
         return [x.get_config_copy() for x in (torch._inductor.config, torch._dynamo.config)]
 
-    graphs, compiled, before = [], torch._inductor.compile, settings()
-    monkeypatch.setattr(
-        "torch._inductor.compile", lambda *args: graphs.append(1) or compiled(*args)
-    )
-    network, y0 = mlp(2), torch.randn(5, 4, requires_grad=True)
-    sde = model(lambda q: network(q - q.mean(0))[:, 0] + double_well(q))
-    for dt in (0.1, 0.07):
-        assert_gradients_agree(sde, "baoab", y0, [y0, *network.parameters()], dt=dt)
+    graphs, build, before = [], torch._inductor.compile, settings()
+    monkeypatch.setattr("torch._inductor.compile", lambda *args: graphs.append(1) or build(*args))
+    network, y0, friction = mlp(2), torch.randn(5, 4), torch.tensor(0.7)
+    inputs = [y0.requires_grad_(), friction.requires_grad_(), *network.parameters()]
+
+    def potential(t, q):
+        return network(q - q.mean(0))[:, 0] * t.cos() + double_well(q)
+
+    sde = model(potential, friction=friction, time_dependent=True)
+    for dt in (0.1, 0.05):
+        assert_gradients_agree(sde, "baoab", y0, inputs, dt=dt, ts=[0, 0.5, 1])
         network[0].weight.data += 0.1
     assert len(graphs) == 3  # forward and backward, and the adjoint's first pass
     assert settings() == before
 
 
-def test_float32_with_a_dense_solve_and_a_driven_force(inductor):
-    sde = model(
-        lambda t, q: coupled(q) * (2 + t.cos()), mass=positive_definite(2), time_dependent=True
-    )
-    assert_agrees(sde, "conformal2", torch.randn(9, 4, dtype=torch.float32), atol=2e-5)
+def test_float32_with_a_dense_solve_and_given_noise(inductor):
+    sde = model(coupled, mass=positive_definite(2))
+    y0 = torch.randn(9, 4, dtype=torch.float32)
+    bm = torchsde.BrownianInterval(0, 1, (9, 2), y0.dtype, levy_area_approximation="space-time")
+    assert_agrees(sde, "conformal2", y0, atol=2e-5, bm=bm)
+
+
+def test_an_index_out_of_range_in_a_thread_raises_and_does_not_abort(inductor, request):
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    torch.set_num_threads(2)
+    assert_raises_as_eager(FAILURES["index"], paths=10_001)
+
+
+@pytest.mark.parametrize("name", [*FAILURES, "division"])
+def test_each_check_is_in_the_graph_that_the_compiler_gets(
+    name, inductor, no_kernels_yet, monkeypatch
+):
+    def interpreted(module, *_):
+        def run(*args):
+            try:
+                return torch.no_grad()(module)(*args)
+            except Exception:
+                pytest.fail("generated code would have aborted here")
+
+        return run
+
+    monkeypatch.setattr("torch._inductor.compile", interpreted)
+    assert_raises_as_eager(FAILURES.get(name, lambda q: 1 // (q[:, 0] > 0).long() / 10))
 
 
 def test_without_a_compiler_only_what_is_not_native_warns_and_runs_eagerly(tmp_path):

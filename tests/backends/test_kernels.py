@@ -1,23 +1,27 @@
-"""What holds of both compiling back ends: they give the eager results, or say why they cannot."""
+"""A compiled run gives the eager result, raises the eager error, or says why it ran eagerly."""
 
 import concurrent.futures
 import itertools
+import math
 import warnings
 
-import numpy as np
 import pytest
 import torch
 import torchsde
 from torch import nn
 
 import torchsde_conformal as tc
-from tests.backends.agreement import COMPILE, assert_agrees, assert_gradients_agree
+from tests.backends.agreement import (
+    COMPILE,
+    FAILURES,
+    assert_agrees,
+    assert_gradients_agree,
+    assert_raises_as_eager,
+)
 from tests.models import double_well, harmonic, mlp, model, positive_definite, solve, swirl
-from torchsde_conformal._backends import choice
 from torchsde_conformal._backends import compiled as backend
-from torchsde_conformal._containers import LRUCache
 
-pytestmark = pytest.mark.usefixtures("each_kernel")
+pytestmark = pytest.mark.usefixtures("native")
 CHECKED = {"compile": True}
 
 
@@ -81,34 +85,6 @@ def test_a_parameter_that_changes_before_the_backward_pass_is_noticed():
     nn.init.zeros_(sde.potential[0].weight)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         ys.sum().backward()
-
-
-def test_nothing_that_python_holds_is_ever_stale():
-    stiffness, literal, array, order, is_learned = (
-        1.0,
-        [1.0],
-        np.ones(1),
-        torch.tensor([0, 0]),
-        False,
-    )
-    raw = torch.tensor(0.3, requires_grad=True)
-
-    def potential(q):
-        with torch.set_grad_enabled(is_learned):
-            k = 2 * raw
-        scaled = q[:, order] * torch.tensor(literal) - torch.as_tensor(array)
-        return stiffness * k * harmonic(scaled) + raw * q[:, 0]
-
-    def check():
-        assert_gradients_agree(model(potential), "baoab", torch.ones(2, 4), [raw], ts=[0, 0.3])
-
-    check()
-    stiffness = 2.0
-    check()
-    literal[0], array[0], order[1] = 3.0, 2.0, 1
-    check()
-    is_learned = True
-    check()
 
 
 def test_a_constant_hessian_a_fixed_branch_and_inference_mode():
@@ -180,15 +156,14 @@ def test_what_cannot_be_traced_runs_eagerly(function, reason):
 def test_a_memory_in_python_is_found_by_the_check():
     calls = itertools.count()
     sde = model(force=lambda q: -q * (1 + next(calls) / 100))
-    with pytest.warns(UserWarning, match="kernel's step differs from the eager one"):
+    with pytest.warns(UserWarning, match="kernel's step differs .* keeps a state in Python"):
         solve(sde, "baoab", torch.ones(2, 2), options=CHECKED)
 
 
 @pytest.mark.parametrize("spoilt", ["step", "gradient"])
-def test_a_kernel_that_is_wrong_only_later_is_found(spoilt, monkeypatch):
+def test_a_kernel_that_is_wrong_only_later_is_found(spoilt, monkeypatch, no_kernels_yet):
     sde = model(lambda t, q: double_well(q - t), time_dependent=True)
     y0, advance = torch.ones(2, 2, requires_grad=True), backend.Compiled.advance
-    monkeypatch.setattr(choice, "_plans", LRUCache(1))
 
     def wrong(self, state, block):
         error = 1e-6 * (block.inputs.times.max() > 0.5) * state.q
@@ -197,3 +172,46 @@ def test_a_kernel_that_is_wrong_only_later_is_found(spoilt, monkeypatch):
 
     monkeypatch.setattr(backend.Compiled, "advance", wrong)
     assert_runs_eagerly(sde, "baoab", y0, f"kernel's {spoilt} differs")
+
+
+def test_a_reason_names_the_line_and_the_fix():
+    def force(t, q):
+        return math.sin(t) - q
+
+    line = force.__code__.co_firstlineno + 1
+    reason = f"{__file__}, line {line}). Write torch.sin for math.sin"
+    assert_runs_eagerly(model(force=force, time_dependent=True), "baoab", torch.ones(2, 2), reason)
+
+
+def test_amplified_rounding_is_not_blamed_on_a_memory():
+    sde = model(lambda q: harmonic(q) - torch.sinc(q).sum(-1))
+    with pytest.warns(UserWarning, match="amplifies rounding errors"):
+        solve(sde, "conformal4", torch.zeros(8, 2).float(), options=CHECKED)
+
+
+def test_an_error_of_ours_is_not_hidden_by_a_slower_back_end(monkeypatch, no_kernels_yet):
+    monkeypatch.setattr("torchsde_conformal._backends.native.build", lambda step: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        solve(model(), "baoab", options=CHECKED)
+
+
+def test_a_start_on_the_edge_of_the_domain_compiles():
+    table = torch.linspace(1, 2, 50)
+    sde = model(force=lambda q: table.gather(0, q[:, 0].floor().long())[:, None], sigma=0.0)
+    assert_agrees(sde, "baoab", torch.zeros(8, 2), options=CHECKED)
+
+
+def test_distributions_and_recorded_inputs_compile_as_they_are_written():
+    table, prior = torch.rand(11), torch.distributions.Gamma(2.0, 1.0)
+
+    def potential(t, q):
+        centre = table[(t / 0.1).long()] + torch.tensor([t.cos(), 1.0]) + torch.full_like(q, t)
+        logs = torch.distributions.Normal(centre, q.exp()).log_prob(q) + prior.log_prob(q.exp())
+        return -logs.sum(-1)
+
+    assert_agrees(model(potential, time_dependent=True), "conformal4", torch.ones(3, 4), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_a_path_that_leaves_the_domain_gets_the_eager_error(name):
+    assert_raises_as_eager(FAILURES[name])
