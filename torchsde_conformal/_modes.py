@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import _compat
-from ._distances import with_elementary_distances
+from ._rewrites import with_elementary_distances
 
 UserFunction = Callable[..., Tensor]
 Context = contextlib.AbstractContextManager[None]

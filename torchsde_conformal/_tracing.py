@@ -13,6 +13,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from os.path import dirname
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +23,7 @@ from torch.overrides import TorchFunctionMode
 
 from . import _compat
 from ._compat import schema_of, without_function_modes
-from ._distances import REPLACEMENTS
+from ._rewrites import DISTANCES, FROM_NUMBERS, from_tensors, with_tensor_indices
 
 aten = torch.ops.aten
 
@@ -52,21 +53,10 @@ _OF_FIRST_ARGUMENT = _names("to type_as expand_as view_as reshape_as")
 _CONVERSIONS = _names("""
     __float__ __int__ __index__ __array__ item tolist numpy tensor as_tensor asarray new_tensor
 """)
-# Functions that make a tensor from numbers, with the place of that argument.
-_FROM_NUMBERS = {
-    "full": 1,
-    "full_like": 1,
-    "new_full": 2,
-    "tensor": 0,
-    "as_tensor": 0,
-    "new_tensor": 1,
-}
 _PLAIN = Tensor, torch.nn.Parameter
 _VALUE_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_LIBRARIES = tuple(
-    os.path.dirname(x) + os.sep for x in (torch.__file__, torchsde.__file__, __file__)
-)
-_DISTRIBUTIONS = os.path.dirname(torch.distributions.__file__)
+_LIBRARIES = tuple(x + os.sep for x in (*torch.__path__, *torchsde.__path__, dirname(__file__)))
+_DISTRIBUTIONS = dirname(torch.distributions.__file__)
 
 
 class Unsupported(Exception):
@@ -198,9 +188,7 @@ class Trace(_compat.DispatchMode):
             memory: Any = x.untyped_storage()
         else:
             memory = id(x)
-            self._refuse(
-                "the model uses a sparse tensor or a subclass of Tensor", "Use a plain one"
-            )
+            self._refuse("the model uses a sparse tensor or a Tensor subclass", "Use a plain one")
         number = self._numbers.setdefault(memory, count := len(self.storages))
         if number == count:
             self.storages.append(x)
@@ -322,8 +310,8 @@ class Trace(_compat.DispatchMode):
         if name in _HARMLESS or hasattr(func, "overloadpacket"):
             self.has_hooks |= name == "register_hook"
             return func(*args, **kwargs)
-        if self.for_kernel and name in ("cdist", "pdist") and func in REPLACEMENTS:
-            return REPLACEMENTS[func](*args, **kwargs)
+        if self.for_kernel and name in ("cdist", "pdist") and func in DISTANCES:
+            return DISTANCES[func](*args, **kwargs)
         self._function, self._dispatched = name, set()
         if name == "__set__":
             if func.__self__.__name__ == "data":
@@ -331,9 +319,12 @@ class Trace(_compat.DispatchMode):
             return func(*args)
         if name == "__bool__" and self._is_validation(args[0]):
             return True
-        if name == "__getitem__" and self.varying:
-            args = self._with_tensor_indices(*args)
-        if name in _FROM_NUMBERS and (made := self._from_tensors(func, args, kwargs)) is not None:
+        if name == "__getitem__" and (self.for_kernel or not self.has_made(args[0])):
+            source, args = args[0], with_tensor_indices(args[0], args[1], self._varies)
+            if args[0] is not source:  # a copy, where the function expects a view
+                self._writable.discard(self.view(_unwrapped(args[0])).storage)
+        made = from_tensors(func, args, kwargs, self._varies) if name in FROM_NUMBERS else None
+        if made is not None:
             return made
         result = func(*args, **kwargs)
         used = args[:1] if name in _OF_FIRST_ARGUMENT else args[name == "new_tensor" :]
@@ -442,7 +433,7 @@ class Trace(_compat.DispatchMode):
             self._refuse("an extension fills a tensor unseen by torch", "Use torch operations")
 
     def _note_unseen_use(self, x: Tensor, results: list[Tensor], is_export: bool) -> None:
-        if any(x is result for result in results):
+        if any(x is result for result in results):  # as from `contiguous`
             return
         x = _unwrapped(x)
         with without_function_modes():
@@ -478,6 +469,7 @@ class Trace(_compat.DispatchMode):
     def _assign_data(self, x: Tensor, value: Tensor) -> None:
         self._refuse("the model assigns to `.data`", "Write x + (new - x).detach() instead")
         self.is_opaque = True
+        # Its view changes, but it must stay alive, or another tensor could get its id.
         self._seen[-len(self._seen) - 1] = self._seen.pop(id(x), (x, self._meet(value)))
 
     def _is_validation(self, condition: Tensor) -> bool:
@@ -493,41 +485,7 @@ class Trace(_compat.DispatchMode):
             aten._assert_async.default(condition)
         return holds
 
-    def _with_tensor_indices(self, x: Tensor, index: Any) -> tuple[Tensor, Any]:
-        """torch reads an index with no axes into Python, so give one that varies an axis."""
-        items = list(index) if isinstance(index, tuple) else [index]
-        for place, item in enumerate(items):
-            is_scalar = isinstance(item, Tensor) and item.ndim == 0
-            if is_scalar and item.dtype in (torch.int32, torch.int64) and self._varies(item):
-                if any(other is Ellipsis for other in items[:place]):
-                    axis = x.ndim - sum(map(_axes_indexed, items[place:]))
-                else:
-                    axis = sum(map(_axes_indexed, items[:place]))
-                if self.for_kernel or not self.has_made(x):
-                    x, items[place] = x[(*[slice(None)] * axis, item[None])], 0
-                    # This is a copy, where the function expects a view.
-                    self._writable.discard(self.view(_unwrapped(x)).storage)
-                    index = tuple(items)
-        return x, index
-
-    def _from_tensors(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
-        """torch reads `t` into Python for `full(size, t)` or `tensor([t, 1])`, so avoid that."""
-        place, is_full = _FROM_NUMBERS[func.__name__], "full" in func.__name__
-        data = args[place] if place < len(args) else kwargs.get("fill_value")
-        numbers = list(_leaves([data])) if is_full or isinstance(data, list | tuple) else []
-        are_numbers = all(isinstance(x, int | float) or getattr(x, "ndim", 1) == 0 for x in numbers)
-        if not (are_numbers and any(map(self._varies, numbers))) or kwargs.get("requires_grad"):
-            return None
-        with _compat.without_dispatch_modes():
-            like = func(*args, **kwargs)
-        parts = [
-            x.detach().to(like) if isinstance(x, Tensor) else like.new_full((), x) for x in numbers
-        ]
-        return (
-            parts[0].expand(like.shape).clone() if is_full else torch.stack(parts).view(like.shape)
-        )
-
-    def _varies(self, x: Tensor) -> bool:
+    def _varies(self, x: Any) -> bool:
         return id(x) in self._seen and self._seen[id(x)][1].storage in self.varying
 
     def _refuse(self, reason: str, fix: str = "") -> None:
@@ -610,12 +568,6 @@ def _unwrapped(x: Tensor) -> Tensor:
     while _compat.is_wrapped(x):
         x = _compat.unwrap(x)
     return x
-
-
-def _axes_indexed(item: Any) -> int:
-    if isinstance(item, Tensor) and item.dtype == torch.bool:
-        return item.ndim
-    return not (item is None or item is Ellipsis or isinstance(item, bool))
 
 
 def _users_line() -> tuple[str, int]:

@@ -184,9 +184,9 @@ def test_a_reason_names_the_line_and_the_fix():
 
 
 def test_amplified_rounding_is_not_blamed_on_a_memory():
-    sde = model(lambda q: harmonic(q) - torch.sinc(q).sum(-1))
+    sde = model(force=lambda q: 1e14 * (0.7 * q + 0.3 * q - q))
     with pytest.warns(UserWarning, match="amplifies rounding errors"):
-        solve(sde, "conformal4", torch.zeros(8, 2).float(), options=CHECKED)
+        solve(sde, "baoab", torch.rand(64, 2), options=CHECKED)
 
 
 def test_an_error_of_ours_is_not_hidden_by_a_slower_back_end(monkeypatch, no_kernels_yet):

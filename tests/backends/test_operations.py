@@ -51,7 +51,6 @@ def compiled(function, x, y, is_tracked=False):
     """`function(x, y)` as the output of a step that goes nowhere."""
     stepper = SimpleNamespace(
         noise=NoiseSpec(Channels(1)),
-        uncompilable=None,
         step=lambda state, *_: state,
         output=lambda state: function(*state).reshape(len(x), -1).to(x.dtype),
     )

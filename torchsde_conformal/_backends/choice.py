@@ -7,8 +7,7 @@ is found or built, and it is verified.
 
 import functools
 import weakref
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,9 +18,9 @@ from .._model.calls import RandomState, intercepted, is_raised_by_model
 from .._modes import is_transformed, retain_saved_tensors
 from .._tracing import Trace, TracedOp, Unsupported, View, replaced_views
 from . import inductor, native
-from .compiled import SHIFT, Compiled, verify
+from .compiled import Compiled, verify
 from .interface import Backend, Eager, Task
-from .step import Constants, Kernel, Signature, TracedStep, flat_storage, observed, trace_step
+from .step import SHIFTS, Constants, Kernel, TracedStep, flat_storage, observed, trace_step
 
 # Each has `build(step)`, and `settings()` for all else that its kernels depend on.
 _COMPILERS: dict[str, Any] = {"native": native, "inductor": inductor}
@@ -58,15 +57,13 @@ def _compile(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled 
     try:
         if is_transformed():
             raise Unsupported("torch.func and forward mode cannot see into a kernel")
-        if task.stepper.uncompilable is not None:
-            raise Unsupported(task.stepper.uncompilable)
-        probe = _Probe(task)
-        settings: Any = tuple((name, _COMPILERS[name].settings()) for name in names)
-        slot = _plans.get((probe.key, settings), list)
-        if slot and (backend := slot[0].backend_for(task, probe)) is not None:
-            reasons |= slot[0].passed_over
+        probe, key = _probe(task)
+        slot = _plans.get((key, *((name, _COMPILERS[name].settings()) for name in names)), list)
+        plan = slot[0] if slot and slot[0].accepts(task, probe) else None
+        if plan is not None and (backend := plan.backend_for(task, probe)) is not None:
+            reasons |= plan.passed_over
             return backend
-        step, calls = _traced_step(task)
+        step, inside = _traced_step(task)
     except Unsupported as reason:
         reasons |= dict.fromkeys(names, str(reason))
         return None
@@ -75,14 +72,12 @@ def _compile(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled 
             kernel, captured = _kernel_for(name, step), list(step.trace.captured)
             parts = step.signature, step.constants(kernel), step.trained, captured
             backend = Compiled(name, task, kernel, *parts)
-            is_verified = slot and slot[0].kernel is kernel and slot[0].has_seen(probe)
-            if task.check and not is_verified:
-                verify(backend, step, task)
+            if task.check and (plan is None or plan.kernel is not kernel):
+                verify(backend, task, step.trace)
         except Unsupported as reason:
             reasons[name] = str(reason)
         else:
-            binding = _binding(step, kernel, probe) if probe.covers(step, calls) else None
-            slot[:] = [_Plan(name, dict(reasons), kernel, step.signature, binding, probe.objects)]
+            slot[:] = [_Plan(backend, reasons, task, probe, step, inside)]
             return backend
     return None
 
@@ -100,45 +95,23 @@ def _kernel_for(name: str, step: TracedStep) -> Kernel:
     return slot[0]
 
 
-class _UserCall(NamedTuple):
-    """What one of the user's functions did, in a form that two traces can compare."""
+def _traced_step(task: Task) -> tuple[TracedStep, list[TracedOp]]:
+    """Also returns the operations that a probe must show: those inside the user's functions."""
 
-    name: str
-    operations: tuple[Any, ...]
-    captured: set[int]  # by id
-    exported: set[int]  # in its own trace
-
-
-def _noting(trace: Trace, calls: list[_UserCall]) -> Any:
-    """A context in which each call of a user's function is added to `calls`."""
-
-    def noted(name: str, function: Callable[..., Any], *args: Any) -> Any:
-        first, exported = len(trace.calls), set(trace.exported)
-        value = function(*args)
-        operations = tuple(
-            (x.operation, replaced_views(lambda view: view.shape, (x.args, x.keywords)))
-            for x in trace.calls[first:]
-            if x.name != "detach"  # which autograd adds when it saves a tensor
-        )
-        read = {x for flow in trace.flows[first:] for x in flow.reads}
-        captured = {id(x) for x, view in trace.captured.items() if view.storage in read}
-        calls.append(_UserCall(name, operations, captured, trace.exported - exported))
+    def noted(function: Callable[..., Any], *args: Any) -> Any:
+        first, value = len(trace.calls), function(*args)
+        inside.extend(trace.calls[first:])
         return value
 
-    return intercepted(lambda name, function: functools.partial(noted, name, function))
-
-
-def _traced_step(task: Task) -> tuple[TracedStep, list[_UserCall]]:
-    block = task.step_at(0.0)
-    given = tensors_of((task.state, block.inputs, block.noise))
-    may_skip_backward = not (torch.is_grad_enabled() and any(x.requires_grad for x in given))
-    for shift in (SHIFT, 0.0):  # the start may lie on the edge of the model's domain
+    for shift in SHIFTS:
         try:
-            for is_tracked in (False, True) if may_skip_backward else (True,):
-                trace, calls = Trace(for_kernel=True), list[_UserCall]()
-                with _noting(trace, calls):
-                    if (step := trace_step(task, trace, is_tracked, shift)) is not None:
-                        return step, calls
+            for is_tracked in (True,) if task.is_tracked() else (False, True):
+                trace, inside = Trace(for_kernel=True), list[TracedOp]()
+                with intercepted(lambda _, function: functools.partial(noted, function)):
+                    step = trace_step(task, trace, is_tracked, shift)
+                if step is not None:
+                    forward = trace.calls[: step.signature.forward_calls]
+                    return step, forward if task.stepper.key is None else inside
         except Exception as error:
             reason = _as_reason(error)
     raise reason
@@ -152,167 +125,127 @@ def _as_reason(error: Exception) -> Unsupported:
     return Unsupported(f"the model raised {type(error).__name__} while it was traced: {message}")
 
 
-class _Probe:
-    """A trace of each of the user's functions, or of a whole step if the stepper has no key."""
-
-    def __init__(self, task: Task) -> None:
-        stepper, state, block = task.stepper, task.state, task.step_at(0.0)
-        self.task, self.is_whole, is_tracked = task, stepper.key is None, torch.is_grad_enabled()
-
-        def form(x: Tensor) -> Any:
-            return x.shape[1:], x.dtype, is_tracked and x.requires_grad
-
-        given, trace = (state, block.inputs, tuple(tensors_of(block.noise))), stepper.recorded
-        if trace is None or task.observer is not None or not _can_serve(trace, given):
-            trace = self._recorded(Trace(for_kernel=True))
-        like, self.trace = tensors_of(state)[0], trace
-        self.key: Any = (
-            (type(stepper), stepper.key, stepper.noise[1:], type(block.noise), task.stepwise),
-            (len(like), like.device, mapped(form, given), is_tracked, task.check),
-            (task.observer is None, trace.for_kernel, trace.fingerprint),
-        )
-
-    def _recorded(self, trace: Trace) -> Trace:
-        task, stepper, state = self.task, self.task.stepper, self.task.state
-        inputs, like = mapped(lambda x: x[0], task.step_at(0.0).inputs), tensors_of(state)[0]
-        try:
-            if self.is_whole:
-                channels, intervals, needs_area = stepper.noise
-                W = like.new_zeros(
-                    intervals, len(like), len(channels.used or range(channels.count))
-                )
-                arguments = state, inputs, W, W.clone() if needs_area else None
-                state = trace.run(lambda *_: stepper.step(*arguments), *tensors_of(arguments))
-            else:
-                stepper.record(trace, state, inputs)
-            if self.is_whole or task.observer is not None:
-                trace.run(lambda *_: observed(task, stepper.output(state)), *tensors_of(task.state))
-        except Exception as error:
-            raise _as_reason(error) from None
-        return trace
-
-    @property
-    def objects(self) -> list[Callable[[], Any]]:
-        """Weak references to the model and to what it captured."""
-        return [_reference(x) for x in self._objects()]
-
-    def is_of(self, objects: list[Callable[[], Any]]) -> bool:
-        return all(x is known() for x, known in zip(self._objects(), objects, strict=True))
-
-    def _objects(self) -> Iterator[Any]:
-        yield self.task.stepper.source
-        yield from self.trace.captured
-
-    def repeats(self) -> bool:
-        """A function with a memory, as for a new minibatch each time, shows it in a second call."""
-        again = self._recorded(Trace(for_kernel=self.trace.for_kernel))
-        is_same = [*map(id, again.captured)] == [*map(id, self.trace.captured)]
-        return is_same and again.fingerprint == self.trace.fingerprint
-
-    def covers(self, step: TracedStep, calls: list[_UserCall]) -> bool:
-        """Whether the step depends on the model only through what this probe shows."""
-        trace, own = step.trace, list[_UserCall]()
-        # Python code in a backward pass may use numbers that no forward call shows.
-        if self.trace.has_hooks or self.trace.read_by_custom_code:
-            return False
-        with _noting(again := Trace(for_kernel=True), own):
-            self._recorded(again)
-        if not (self.repeats() and set(step.trained) <= set(self.trace.captured)):
-            return False
-        if self.is_whole:
-            shown = {x.untyped_storage() for x in self.trace.captured}
-            is_shown = all(x.untyped_storage() in shown for x in trace.captured)
-            return is_shown and len(trace.exported) == len(self.trace.exported)
-        exported = set().union(*(x.exported for x in calls))
-        return trace.exported <= exported and all(x[:3] in [y[:3] for y in own] for x in calls)
+def _probe(task: Task) -> tuple[Trace, Any]:
+    """The stepper's own trace if that shows enough, or a new one, and the key of its plan."""
+    stepper, trace, block = task.stepper, task.stepper.recorded, task.step_at(0.0)
+    has_gradients, like = torch.is_grad_enabled(), tensors_of(task.state)[0]
+    if trace is not None and has_gradients and not trace.has_graph:
+        trace = None if task.is_tracked() or any(x.requires_grad for x in trace.captured) else trace
+    if trace is None or trace.obstacle or task.observer is not None:
+        trace = _recorded(task, Trace(for_kernel=True))
+    given = task.state, block.inputs, tuple(tensors_of(block.noise))
+    forms = mapped(lambda x: (x.shape[1:], x.dtype, has_gradients and x.requires_grad), given)
+    method = type(stepper), stepper.key, stepper.noise[1:], type(block.noise), task.stepwise
+    flags = has_gradients, task.check, task.observer is None, trace.for_kernel
+    return trace, (method, len(like), like.device, forms, flags, trace.fingerprint)
 
 
-def _can_serve(trace: Trace, given: Any) -> bool:
-    """Whether a stepper's own trace shows all that a probe would, autograd's graph included."""
-    is_tracked = any(x.requires_grad for x in (*tensors_of(given), *trace.captured))
-    needs_graph = is_tracked and torch.is_grad_enabled()
-    return not (trace.obstacle or trace.exported) and (trace.has_graph or not needs_graph)
+def _recorded(task: Task, trace: Trace) -> Trace:
+    """Record each of the user's functions, or a whole step if the stepper has no key."""
+    stepper, state, (channels, intervals, needs_area) = task.stepper, task.state, task.stepper.noise
+    inputs, like = mapped(lambda x: x[0], task.step_at(0.0).inputs), tensors_of(state)[0]
+    try:
+        if is_whole := stepper.key is None:
+            W = like.new_zeros(intervals, len(like), len(channels.used or range(channels.count)))
+            arguments = state, inputs, W, W.clone() if needs_area else None
+            state = trace.run(lambda *_: stepper.step(*arguments), *tensors_of(arguments))
+        else:
+            stepper.record(trace, state, inputs)
+        if is_whole or task.observer is not None:
+            trace.run(lambda *_: observed(task, stepper.output(state)), *tensors_of(task.state))
+    except Exception as error:
+        raise _as_reason(error) from None
+    return trace
 
 
-def _reference(x: Any) -> Callable[[], Any]:
-    return weakref.ref(x) if type(x).__weakrefoffset__ else lambda: None
+class _Plan:
+    """A verified kernel, and how to get its constants and trained tensors from a later probe.
 
+    It keeps none of the model's tensors alive.
+    """
 
-class _Binding(NamedTuple):
-    """How to get a kernel's constants and trained tensors from a later probe."""
+    def __init__(
+        self,
+        backend: Compiled,
+        passed_over: dict[str, str],
+        task: Task,
+        probe: Trace,
+        step: TracedStep,
+        inside: list[TracedOp],
+    ) -> None:
+        self.name, self.kernel, self.signature = backend.name, backend.kernel, step.signature
+        self.passed_over, self.model = dict(passed_over), _references(task, probe)
+        # Otherwise each call traces the whole step again.
+        self.needs_only_probe = _covers(probe, step, inside)
+        if not self.needs_only_probe:
+            return
+        trace, places = step.trace, {x: place for place, x in enumerate(probe.captured)}
+        self.trained = [places[x] for x in step.trained]
+        self.captured = {v.storage: places[x] for x, v in trace.captured.items() if x in places}
+        # The operations that compute constants from captured tensors, such as `raw.exp()`.
+        needed, self.calls = self.kernel.reads & trace.reached_from(*self.captured), []
+        for call, flow in zip(reversed(trace.calls), reversed(trace.flows), strict=True):
+            if not needed.isdisjoint(flow.writes):
+                self.calls.insert(0, call)
+                needed |= set(flow.reads)
+        self.captured = {k: place for k, place in self.captured.items() if k in needed}
+        fixed = (self.kernel.reads - needed) | (needed & trace.outside) - set(self.captured)
+        self.fixed = {k: flat_storage(trace.storages[k]) for k in fixed}
 
-    captured: dict[int, int]  # for storages of the step, those of the probe
-    fixed: Constants  # those that the probe's key determines
-    calls: list[TracedOp]  # which compute the others, such as `raw.exp()`
-    trained: list[int]  # places among the probe's captured tensors
+    def accepts(self, task: Task, probe: Trace) -> bool:
+        """Another model may have a memory, as for a new minibatch each time. Two calls show it."""
+        model = _references(task, probe)
+        if not all(x() is y() is not None for x, y in zip(model, self.model, strict=True)):
+            again = _recorded(task, Trace(for_kernel=probe.for_kernel))
+            if again.fingerprint != probe.fingerprint or set(again.captured) != set(probe.captured):
+                return False
+        self.model = model
+        return True
+
+    def backend_for(self, task: Task, probe: Trace) -> Compiled | None:
+        if not self.needs_only_probe:
+            return None
+        captured = list(probe.captured)
+        constants = self._constants(captured, tensors_of(task.state)[0].device)
+        if not self.kernel.fits(constants):
+            return None
+        trained = [captured[place] for place in self.trained]
+        return Compiled(self.name, task, self.kernel, self.signature, constants, trained, captured)
 
     @torch.no_grad()
-    def constants(self, probe: Trace, device: torch.device) -> Constants:
-        flat = self.fixed | {k: flat_storage(probe.storages[x]) for k, x in self.captured.items()}
-
-        def tensor(view: View) -> Tensor:
-            return view.of(flat[view.storage])
+    def _constants(self, captured: list[Tensor], device: torch.device) -> Constants:
+        flat = self.fixed | {k: flat_storage(captured[x]) for k, x in self.captured.items()}
 
         def like(view: View) -> Tensor:  # for a factory such as `zeros_like`
             return torch.empty_strided(view.shape, view.strides, dtype=view.dtype, device=device)
 
         for call in self.calls:
-            args, keywords = replaced_views(
-                tensor if call.reads else like, (call.args, call.keywords)
-            )
+            convert = (lambda view: view.of(flat[view.storage])) if call.reads else like
+            args, keywords = replaced_views(convert, (call.args, call.keywords))
             results = call.operation(*args, **dict(keywords))
             results = results if isinstance(results, tuple | list) else [results]
             pairs = zip(call.results, results, strict=True)
-            flat |= {view.storage: flat_storage(x) for view, x in pairs if view}
+            flat.update({view.storage: flat_storage(x) for view, x in pairs if view})
         return flat
 
 
-def _binding(step: TracedStep, kernel: Kernel, probe: _Probe) -> _Binding:
-    trace = step.trace
-    numbers = {x.untyped_storage(): view.storage for x, view in probe.trace.captured.items()}
-    captured = {
-        view.storage: numbers[x.untyped_storage()]
-        for x, view in trace.captured.items()
-        if x.untyped_storage() in numbers
-    }
-    needed, calls = kernel.reads & trace.reached_from(*captured), []
-    for call, flow in zip(reversed(trace.calls), reversed(trace.flows), strict=True):
-        if not needed.isdisjoint(flow.writes):
-            calls.append(call)
-            needed |= set(flow.reads)
-    fixed = (kernel.reads - needed) | (needed & trace.outside) - set(captured)
-    places = {x: place for place, x in enumerate(probe.trace.captured)}
-    return _Binding(
-        {k: x for k, x in captured.items() if k in needed},
-        {k: flat_storage(trace.storages[k]) for k in fixed},
-        calls[::-1],
-        [places[x] for x in step.trained],
-    )
+def _covers(probe: Trace, step: TracedStep, inside: list[TracedOp]) -> bool:
+    """Whether the step depends on the model only through what `probe` shows."""
+    # Python may use a constant that it has read, or run in a backward pass, unseen by a probe.
+    if step.trace.exported or probe.has_hooks or probe.read_by_custom_code:
+        return False
+    read = {view.storage for call in inside for view in call.reads}
+    used = [x for x, view in step.trace.captured.items() if view.storage in read]
+    has_tensors = set(probe.captured) >= {*used, *step.trained}
+    return has_tensors and _kinds(inside) <= _kinds(probe.calls)
 
 
-@dataclass
-class _Plan:
-    """A verified kernel. It keeps none of the model's tensors alive."""
+def _kinds(calls: Iterable[TracedOp]) -> set[Any]:
+    """The operations with their numbers, but for the copies that autograd and the tracer add."""
+    computing = (x for x in calls if x.name not in ("detach", "clone"))
+    return {(x.operation, replaced_views(lambda _: None, (x.args, x.keywords))) for x in computing}
 
-    name: str
-    passed_over: dict[str, str]
-    kernel: Kernel
-    signature: Signature
-    binding: _Binding | None  # without one, each call traces the whole step
-    objects: list[Callable[[], Any]]  # of the last probe
 
-    def has_seen(self, probe: _Probe) -> bool:
-        if not (probe.is_of(self.objects) or probe.repeats()):
-            return False
-        self.objects = probe.objects
-        return True
-
-    def backend_for(self, task: Task, probe: _Probe) -> Compiled | None:
-        if self.binding is None or probe.trace.has_hooks or not self.has_seen(probe):
-            return None
-        constants = self.binding.constants(probe.trace, tensors_of(task.state)[0].device)
-        captured = list(probe.trace.captured)
-        if not self.kernel.fits(constants):
-            return None
-        trained = [captured[place] for place in self.binding.trained]
-        return Compiled(self.name, task, self.kernel, self.signature, constants, trained, captured)
+def _references(task: Task, probe: Trace) -> list[Callable[[], Any]]:
+    objects = task.stepper.source, *probe.captured
+    return [weakref.ref(x) if type(x).__weakrefoffset__ else lambda: None for x in objects]

@@ -13,21 +13,10 @@ from .._model.calls import may_leave_domain
 from .._modes import solver_modes
 from .._noise.generator import Cells
 from .._steppers.base import State
-from .._tracing import PathFlagged, Unsupported
+from .._tracing import PathFlagged, Trace, Unsupported
 from .interface import Backend, Block, Eager, Observer, Task
-from .step import (
-    Constants,
-    Kernel,
-    Outcome,
-    Signature,
-    Steps,
-    TracedStep,
-    cotangents_for,
-    shifted_state,
-)
+from .step import SHIFTS, Constants, Kernel, Signature, Steps, cotangents_for, shifted_state
 
-# How far from the start a step is traced and verified, relative to the size of the state.
-SHIFT = 1e-3
 _LATER = 0.618
 
 
@@ -74,11 +63,11 @@ class Compiled:
         if cells is None:
             noise = tensors_of(block.noise)[: self.signature.noises]
             inputs += [x.unflatten(0, (block.count, -1)) for x in noise]
-        stepper, structure = self.eager.stepper, mapped(lambda _: _PLACEHOLDER, state)
+        stepper = self.eager.stepper
 
         def restructured(tensors: Sequence[Tensor]) -> State:
             supply = iter(tensors)
-            return mapped(lambda _: next(supply), structure)
+            return mapped(lambda _: next(supply), state)
 
         def output_of(tensors: Sequence[Tensor]) -> Tensor:
             return stepper.output(restructured(tensors))
@@ -93,15 +82,12 @@ class Compiled:
         return restructured(parts), outputs
 
 
-_PLACEHOLDER = torch.empty(0, device="cpu")
-
-
 class _Differentiable(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, backend: Compiled, steps: Steps, *tensors: Tensor) -> tuple[Tensor, ...]:
         signature: Any = backend.signature
         state, outputs, tape = backend.kernel.forward(tensors[: len(signature.state)], steps, True)
-        ctx.kernel, ctx.steps, ctx.taped = backend.kernel, steps, len(tape)
+        ctx.kernel, ctx.steps, ctx.taped = backend.kernel, steps._replace(output_of=None), len(tape)
         # The kernel reads the model's tensors again, so autograd must notice a change in place.
         ctx.save_for_backward(*tape, *(x for x in backend.captured if not x.is_inference()))
         pairs = zip(state, signature.backward.state_cotangents, strict=True)
@@ -118,45 +104,37 @@ class _Differentiable(torch.autograd.Function):
         return None, None, *(x for group in groups for x in group)
 
 
-def verify(backend: Compiled, step: TracedStep, task: Task) -> None:
-    """Raise `Unsupported` if the kernel differs from the traced step, or from a later one."""
-    is_tracked, (state, block, noise, traced) = step.signature.backward is not None, step.example
-    dtypes = {x.dtype for x in step.trace.storages}
+def verify(backend: Compiled, task: Task, trace: Trace) -> None:
+    """Raise `Unsupported` if the kernel differs from an eager step at another time and state."""
+    is_tracked, dtypes = backend.signature.backward is not None, {x.dtype for x in trace.storages}
     tolerance = max(torch.finfo(x).eps for x in dtypes if x.is_floating_point) ** 0.5
 
-    def outcome(backend: Backend, state: State, block: Block) -> Outcome:
-        def leaf(x: Tensor) -> Tensor:
-            return x.detach().requires_grad_(is_tracked and x.requires_grad)
+    def leaf(x: Tensor) -> Tensor:
+        return x.detach().requires_grad_(is_tracked and x.requires_grad)
 
+    def outcome(runner: Backend) -> tuple[list[Tensor], list[Tensor | None]]:
+        """The values, and the gradients of a fixed linear combination of them."""
+        end, outputs = runner.advance(state, block)
+        values, leaves = [*tensors_of(end), outputs[0]], tensors_of((state, *block[1:3]))
+        wanted = [x for x in (*leaves, *backend.trained) if x.requires_grad]
+        return values, partial_gradients(values, cotangents_for(values), wanted)
+
+    for shift, place in zip(SHIFTS, (_LATER, 0.0), strict=True):
+        state, block = shifted_state(task.state, shift, 1, is_tracked), task.step_at(place)
         block = block._replace(inputs=mapped(leaf, block.inputs), noise=mapped(leaf, block.noise))
-        end, outputs = backend.advance(state, block)
-        values = [*tensors_of(end), outputs[0]]
-        leaves = tensors_of((state, block.inputs, block.noise, *step.trained))
-        wanted = [x for x in leaves if x.requires_grad]
-        return Outcome(values, partial_gradients(values, cotangents_for(values), wanted))
-
-    def compare(state: State, block: Block, expected: Outcome) -> None:
-        found = outcome(backend, state, block)
-        for what, theirs, ours in zip(("step", "gradient"), expected, found, strict=True):
-            if not _agree(theirs, ours, tolerance):
-                again = outcome(backend.eager, state, block._replace(noise=noise))
-                cause = "keeps a state in Python. Make it depend on its arguments alone"
-                if _agree(expected.values, again.values, tolerance):
-                    cause = (
-                        "amplifies rounding errors near the start, or computes outside torch. Try "
-                        "float64"
-                    )
-                raise Unsupported(
-                    f"the kernel's {what} differs from the eager one, so the model {cause}"
-                )
-
-    compare(state, block, traced)
-    state, block, expected = shifted_state(state, SHIFT, 1, is_tracked), task.step_at(_LATER), None
-    with may_leave_domain():
-        # Both steps have the same noise, and making it again would cost half a step.
-        expected = outcome(backend.eager, state, block._replace(noise=noise))
-    if expected is not None:
-        compare(state, block, expected)
+        with may_leave_domain():
+            expected = outcome(backend.eager)
+            break
+    else:
+        raise Unsupported("the model raised an error in an eager step from the start")
+    for what, theirs, ours in zip(("step", "gradient"), expected, outcome(backend), strict=True):
+        if not _agree(theirs, ours, tolerance):
+            cause = "keeps a state in Python. Make it depend on its arguments alone"
+            if _agree(expected[0], outcome(backend.eager)[0], tolerance):
+                cause = "amplifies rounding errors here, or computes outside torch. Try float64"
+            raise Unsupported(
+                f"the kernel's {what} differs from the eager one, so the model {cause}"
+            )
 
 
 @np.errstate(all="ignore")

@@ -58,6 +58,11 @@ class Task(NamedTuple):
     stepwise: tuple[bool, ...]  # for each tensor of the inputs, whether it differs between steps
     check: bool
 
+    def is_tracked(self) -> bool:
+        """Whether the state, the inputs or the noise need a gradient."""
+        given = tensors_of((self.state, *self.step_at(0.0)[1:3]))
+        return torch.is_grad_enabled() and any(x.requires_grad for x in given)
+
 
 class Backend(Protocol):
     name: str

@@ -1,7 +1,6 @@
 """One step and its backward pass as a trace, and the kernels that are built from it."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,14 +11,18 @@ from torch.autograd.graph import get_gradient_edge
 from .._autograd import partial_gradients
 from .._containers import mapped, tensors_of
 from .._model.calls import called
-from .._noise.generator import Cells, Increments, probe_values
+from .._noise.generator import Cells, probe_values
 from .._steppers.base import State
 from .._tracing import Trace, Unsupported, View
-from .interface import Block, Task
+from .interface import Task
 
 Views = tuple[View, ...]
 Gradients = Sequence[Tensor | None]
 Constants = dict[int, Tensor]  # whole storages, flat, by their number in the trace
+
+# How far from the start a step is traced and verified, relative to the size of the state. The
+# second is for a start on the edge of the model's domain.
+SHIFTS = 1e-3, 0.0
 
 
 class Backward(NamedTuple):
@@ -54,7 +57,7 @@ class Steps(NamedTuple):
     cells: Cells | None  # in place of the last of those
     keep: np.ndarray
     constants: Constants
-    output_of: Callable[[Sequence[Tensor]], Tensor]  # a state's tensors, with no observer
+    output_of: Any  # in `forward`, from a state's tensors to the output with no observer
     paths: Tensor | None = None  # as in a `Block`
 
 
@@ -78,29 +81,11 @@ class Kernel(Protocol):
         """From cotangents to the gradients of the state, the inputs and the trained tensors."""
 
 
-class Outcome(NamedTuple):
-    """What a step gave, and the gradients of a fixed linear combination of that."""
-
-    values: list[Tensor]
-    gradients: list[Tensor | None]
-
-
-class Example(NamedTuple):
-    """The step that was traced."""
-
-    state: State
-    block: Block
-    noise: Increments  # that of `block`, as numbers
-    outcome: Outcome
-
-
-@dataclass(frozen=True)
-class TracedStep:
+class TracedStep(NamedTuple):
     trace: Trace
     signature: Signature
     trained: list[Tensor]  # the captured tensors that need a gradient
     device: torch.device
-    example: Example
 
     @property
     def key(self) -> Hashable:
@@ -141,15 +126,14 @@ def trace_step(task: Task, trace: Trace, is_tracked: bool, shift: float) -> Trac
     new_state, output_view = tuple(map(trace.result, results)), trace.result(output)
     forward_calls, backward = len(trace.calls), None
     trained = trained_among(trace) if is_tracked else []
-    outcome = Outcome([*results, output], [])
     if is_tracked:
-        cotangents = cotangents_for(outcome.values)
+        cotangents = cotangents_for(values := [*results, output])
         *of_results, of_output = map(trace.declare, cotangents)
         groups = tensors_of(state), inputs, trained
         wanted = [x for group in groups for x in group if x.requires_grad]
         with trace.recording():
-            outcome.gradients.extend(partial_gradients(outcome.values, cotangents, wanted))
-        pairs = zip(wanted, outcome.gradients, strict=True)
+            found = partial_gradients(values, cotangents, wanted)
+        pairs = zip(wanted, found, strict=True)
         views = {x: gradient if gradient is None else trace.view(gradient) for x, gradient in pairs}
         of_state = tuple(
             view if x.requires_grad or views.get(before) else None
@@ -177,8 +161,7 @@ def trace_step(task: Task, trace: Trace, is_tracked: bool, shift: float) -> Trac
         forward_calls=forward_calls,
         backward=backward,
     )
-    example = Example(state, block, noise, outcome)
-    return TracedStep(trace, signature, trained, output.device, example)
+    return TracedStep(trace, signature, trained, output.device)
 
 
 def observed(task: Task, y: Tensor) -> Tensor:

@@ -165,7 +165,7 @@ def watch_gradients(outputs: Tensor, inputs: Sequence[Tensor], method: str) -> N
 
 def _is_finite(x: Tensor) -> bool:
     try:
-        return bool(x.detach().isfinite().all())
+        return math.isfinite(x.detach().sum().item()) or bool(x.isfinite().all())
     except RuntimeError:  # a sparse gradient, or one of many under `is_grads_batched`
         return True
 

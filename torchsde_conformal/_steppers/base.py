@@ -38,7 +38,6 @@ class Stepper(abc.ABC):
     noise: NoiseSpec
     reports_lost_paths = False
     recorded: Trace | None = None  # what `record` gives, if the stepper has needed that already
-    uncompilable: str | None = None  # why no kernel can take these steps
 
     @abc.abstractmethod
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
@@ -100,7 +99,6 @@ class Wrapper(Stepper):
     def __init__(self, inner: Stepper) -> None:
         self.inner, self.name, self.source = inner, inner.name, inner.source
         self.timeline, self.noise = inner.timeline, inner.noise
-        self.uncompilable = inner.uncompilable
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
         return self.inner.init(y, first, extra)

@@ -19,6 +19,7 @@ from .._model.bound import BoundModel, as_index
 from .._model.calls import RandomState, called, direction, may_leave_domain
 from .._model.coefficients import converted
 from .._model.equation import Linear
+from .._tracing import Trace
 from .base import Inputs, State, Stepper, Wrapper
 from .scheme_stepper import SchemeStepper
 
@@ -139,9 +140,9 @@ class Stopping(Wrapper):
             return None
         return type(self.inner), self.inner.key, len(self.conditions)
 
-    def evaluate(self, state: StoppingState, inputs: Any) -> Any:
-        values = [called("until", condition, None, state.end) for condition in self.conditions]
-        return self.inner.evaluate(state.inner, inputs.inner), *values
+    def record(self, trace: Trace, state: StoppingState, inputs: Any) -> None:
+        self.inner.record(trace, state.inner, inputs.inner)
+        trace.run(lambda y: [called("until", x, None, y) for x in self.conditions], state.end)
 
     def output(self, state: StoppingState) -> Tensor:
         return state.end

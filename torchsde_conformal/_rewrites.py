@@ -1,0 +1,117 @@
+"""Equivalents of torch functions that lack derivatives, or that read tensors into Python."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ._compat import without_dispatch_modes
+
+# For many long vectors torch uses a matrix product, which saves memory and has all derivatives.
+_MANY_VECTORS, _LONG_VECTOR = 25, 16
+# The functions that make a tensor from numbers, and the place of that argument.
+FROM_NUMBERS = dict(full=1, full_like=1, new_full=2, tensor=0, as_tensor=0, new_tensor=1)  # noqa: C408
+
+
+def cdist(
+    x1: Tensor,
+    x2: Tensor,
+    p: float = 2.0,
+    compute_mode: str = "use_mm_for_euclid_dist_if_necessary",
+) -> Tensor:
+    """With all derivatives, which are zero at a distance of zero, as on the diagonal."""
+    is_valid = min(x1.ndim, x2.ndim) >= 2 and x1.shape[-1] == x2.shape[-1] and x1.dtype == x2.dtype
+    if is_valid and p > 0 and x1.shape[-1]:
+        is_large = max(x1.shape[-2], x2.shape[-2]) > _MANY_VECTORS and x1.shape[-1] > _LONG_VECTOR
+        if not (p == 2 and is_large and compute_mode.startswith("use_mm")):
+            return _norm(x1[..., :, None, :] - x2[..., None, :, :], p)
+    return torch.cdist(x1, x2, p, compute_mode)
+
+
+def pdist(input: Tensor, p: float = 2.0) -> Tensor:
+    if input.ndim != 2 or p <= 0 or not input.shape[1]:
+        return torch.pdist(input, p)
+    first, second = torch.triu_indices(len(input), len(input), 1, device=input.device)
+    return _norm(input[first] - input[second], p)
+
+
+def _norm(differences: Tensor, p: float) -> Tensor:
+    if p == 1:
+        return differences.abs().sum(-1)
+    if p == math.inf:
+        return differences.abs().amax(-1)
+    powers = differences.square() if p == 2 else _power(differences.abs(), p)
+    return _power(powers.sum(-1), 1 / p)
+
+
+def _power(x: Tensor, exponent: float) -> Tensor:
+    is_zero = x == 0
+    safe = torch.where(is_zero, 1.0, x)
+    return torch.where(is_zero, 0.0, safe.sqrt() if exponent == 0.5 else safe**exponent)
+
+
+DISTANCES: dict[Any, Callable[..., Tensor]] = {torch.cdist: cdist, torch.pdist: pdist}
+
+
+def with_elementary_distances(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Replace `cdist` and `pdist`. If the first call has neither, later ones are left alone."""
+    is_needed: bool | None = None
+
+    def wrapped(*args: Tensor) -> Tensor:
+        nonlocal is_needed
+        if is_needed is False:
+            return function(*args)
+        with _Replacing() as mode:
+            value = function(*args)
+        is_needed = is_needed or mode.has_replaced
+        return value
+
+    return wrapped
+
+
+class _Replacing(TorchFunctionMode):
+    has_replaced = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.cdist or func is torch.pdist:
+            func, self.has_replaced = DISTANCES[func], True
+        return func(*args, **(kwargs or {}))
+
+
+def with_tensor_indices(x: Tensor, index: Any, varies: Callable[[Any], bool]) -> tuple[Tensor, Any]:
+    """The arguments of an equal `x[index]` in which each index that varies has an axis."""
+    items = list(index) if isinstance(index, tuple) else [index]
+    for place, item in enumerate(items):
+        if varies(item) and item.ndim == 0 and item.dtype in (torch.int32, torch.int64):
+            axis = sum(map(_axes_indexed, items[:place]))
+            if any(other is Ellipsis for other in items[:place]):
+                axis = x.ndim - sum(map(_axes_indexed, items[place:]))
+            x, items[place] = x[(*[slice(None)] * axis, item[None])], 0
+            index = tuple(items)
+    return x, index
+
+
+def _axes_indexed(item: Any) -> int:
+    if isinstance(item, Tensor) and item.dtype == torch.bool:
+        return item.ndim
+    return not (item is None or item is Ellipsis or isinstance(item, bool))
+
+
+def from_tensors(func: Any, args: Any, kwargs: Any, varies: Callable[[Any], bool]) -> Tensor | None:
+    """`full(size, t)` or `tensor([t, 1])` by tensor operations, if `t` varies."""
+    place, is_full = FROM_NUMBERS[func.__name__], "full" in func.__name__
+    numbers = [args[place] if place < len(args) else kwargs.get("fill_value")]
+    if not (is_full or isinstance(numbers[0], list | tuple)) or kwargs.get("requires_grad"):
+        return None
+    while numbers and all(isinstance(x, list | tuple) for x in numbers):
+        numbers = [x for row in numbers for x in row]
+    are_numbers = all(isinstance(x, int | float) or getattr(x, "ndim", 1) == 0 for x in numbers)
+    if not (are_numbers and any(map(varies, numbers))):
+        return None
+    with without_dispatch_modes():
+        like = func(*args, **kwargs)
+    parts = [x.detach().to(like) if torch.is_tensor(x) else like.new_full((), x) for x in numbers]
+    return parts[0].expand(like.shape).clone() if is_full else torch.stack(parts).view(like.shape)
