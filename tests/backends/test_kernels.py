@@ -18,7 +18,7 @@ from tests.backends.agreement import (
     assert_gradients_agree,
     assert_raises_as_eager,
 )
-from tests.models import double_well, harmonic, mlp, model, positive_definite, solve, swirl
+from tests.models import double_well, mlp, model, positive_definite, solve, swirl
 from torchsde_conformal._backends import compiled as backend
 
 pytestmark = pytest.mark.usefixtures("native")

@@ -36,7 +36,7 @@ class Guess(NamedTuple):
 
 # Probing takes some 25 calls, and checking a structure against a model with the same operations
 # takes one.
-_structures: LRUCache[list[Structure]] = LRUCache(64)
+_structures: LRUCache[list["_Known"]] = LRUCache(64)
 
 
 class PlainModel:
@@ -136,13 +136,15 @@ def guess_for(
         )
         prober = Prober(dynamics, [*trace.captured] if trace.obstacle else [])
         may_share = dependence.is_autonomous and not any(doubts)
-        slot = _structures.get((trace.operations, dynamics.form) if may_share else None, list)
+        slot = _structures.get(
+            (trace.operations, dynamics.form, y.device) if may_share else None, list
+        )
         with torch.no_grad(), prober.isolated(y.device):
-            if slot and _still_fits(slot[0], prober, t, y, call.rate, call.kick):
-                structure = slot[0]
+            if slot and slot[0].fits(prober, t, y, call.rate, call.kick):
+                structure = slot[0].structure
             else:
                 structure = find_structure(prober, t, y, timeline, dependence, doubts)
-                slot[:] = [structure] * _can_be_checked(structure)
+                slot[:] = [_Known(structure, dynamics, y)] if _can_be_checked(structure) else []
 
     trains_drift = is_wrapped or _trains_linear_part(structure, prober, t, y, trained)
     coefficients = _coefficients(structure, prober, t, y, trains_drift, dependence.trains_noise)
@@ -194,20 +196,26 @@ def _can_be_checked(structure: Structure) -> bool:
     return is_plain and structure.is_linear and structure.is_additive
 
 
-def _still_fits(
-    structure: Structure, prober: Prober, t: Tensor, y: Tensor, rate: Tensor, kick: Tensor
-) -> bool:
-    """Whether the model, with its `rate` and `kick` at `y`, has these coefficients too."""
-    layout, dynamics = structure.layout, prober.dynamics
-    friction, M, sigma, _ = converted(structure.constants.at(0.0), y)
-    q, p, _ = layout.split(y)
-    push = 32 * (p.abs() + layout.p_of(structure.scale)) * direction(p[:1], seed=2)
-    moved = prober.f(t, layout.join(q, p + push))
-    expected = layout.join(M(p + push), layout.p_of(rate) - friction(push))
-    noise = dynamics.sample_noise[:, structure.padded_channels]
-    found = torch.cat([moved, kick], dim=1)
-    expected = torch.cat([expected, layout.join(torch.zeros_like(q), sigma(noise).expand_as(q))], 1)
-    return bool(agree(found, expected, expected.abs().amax(0)).all())
+class _Known:
+    """A structure from an earlier run, ready to be compared with a model."""
+
+    def __init__(self, structure: Structure, dynamics: Dynamics, y: Tensor) -> None:
+        self.structure, layout = structure, structure.layout
+        self.friction, self.M, sigma, _ = converted(structure.constants.at(0.0), y)
+        self.speed, q = layout.p_of(structure.scale), layout.q_of(y)
+        self.direction = 32 * direction(q[:1], seed=2)
+        noise = sigma(dynamics.sample_noise[:, structure.padded_channels])
+        self.kick = layout.join(torch.zeros_like(q), noise.expand_as(q))
+
+    def fits(self, prober: Prober, t: Tensor, y: Tensor, rate: Tensor, kick: Tensor) -> bool:
+        """Whether the model, with its `rate` and `kick` at `y`, has these coefficients too."""
+        layout = self.structure.layout
+        q, p, _ = layout.split(y)
+        pushed = p + (push := (p.abs() + self.speed) * self.direction)
+        found = torch.cat([prober.f(t, layout.join(q, pushed)), kick], dim=1)
+        expected = layout.join(self.M(pushed), layout.p_of(rate) - self.friction(push))
+        expected = torch.cat([expected, self.kick], dim=1)
+        return bool(agree(found, expected, expected.abs().amax(0)).all())
 
 
 def _trains_linear_part(
