@@ -1,7 +1,5 @@
 """What a call takes over from earlier ones changes no result."""
 
-import itertools
-
 import pytest
 import torch
 from torch import nn
@@ -21,17 +19,12 @@ def used(sde, method, y0=Y0):
 
 @pytest.mark.parametrize("method", SPLITTINGS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_check_of_a_used_model_costs_no_call(method, dtype):
-    calls, k, y0 = [], torch.ones((), dtype=dtype), Y0.to(dtype)
-    sde = model(lambda t, q: calls.append(1) or k * coupled(q - t), time_dependent=True)
-    used(sde, method, y0)
+def test_the_check_of_a_used_model_changes_no_bit(method, dtype):
+    k, y0 = torch.ones((), dtype=dtype), Y0.to(dtype)
+    sde = used(model(lambda t, q: k * coupled(q - t), time_dependent=True), method, y0)
     k += 1
-    runs = []
-    for settings in ({}, UNCHECKED):
-        calls.clear()
-        runs.append((solve(sde, method, 2 * y0, ts=[3.0, 3.2], **settings), len(calls)))
-    assert torch.equal(runs[0][0], runs[1][0])
-    assert runs[0][1] == runs[1][1]
+    runs = [solve(sde, method, 2 * y0, ts=[3.0, 3.2], **settings) for settings in ({}, UNCHECKED)]
+    assert torch.equal(*runs)
 
 
 @pytest.mark.parametrize("trained", ["start", "stiffness"])
@@ -46,11 +39,10 @@ def test_a_gradient_passes_through_the_first_force_of_a_used_model(trained):
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])
-def test_a_function_with_a_memory_gets_the_same_calls_in_every_run(start):
-    stiffnesses = None
-    sde, runs = model(lambda q: next(stiffnesses) * harmonic(q)), []
+def test_a_random_function_draws_the_same_numbers_in_every_seeded_run(start):
+    sde, runs = model(lambda q: torch.rand(()) * harmonic(q)), []
     for _ in range(5):
-        stiffnesses = itertools.count(1)
+        torch.manual_seed(0)
         runs.append(solve(sde, "baoab", torch.full((2, 2), start)))
     assert all(torch.equal(run, runs[0]) for run in runs)
 

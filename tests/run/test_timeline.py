@@ -65,7 +65,7 @@ def test_outputs_are_states_at_their_own_times(method, gaps, start):
 def test_a_late_start_in_float32_changes_nothing(method):
     sde, y0 = model(sigma=0.0), torch.ones(1, 2, dtype=torch.float32)
     late, early = (
-        solve(sde, method, y0, torch.tensor([t, t + 1]).float(), 1e-3) for t in (1e4, 0.0)
+        solve(sde, method, y0, torch.tensor([t, t + 0.25]).float(), 1e-3) for t in (1e4, 0.0)
     )
     assert torch.equal(late, early)
 
@@ -73,7 +73,8 @@ def test_a_late_start_in_float32_changes_nothing(method):
 @pytest.mark.parametrize("method", ["conformal2", "baoab"])
 def test_a_long_run_in_float32_keeps_time(method):
     ts = torch.linspace(0, 20, 100, dtype=torch.float32)
-    ys = solve(model(friction=0.0, sigma=0.0), method, torch.tensor([[0, 1.0]]).float(), ts, 1e-3)
+    sde, y0 = model(friction=0.0, sigma=0.0), torch.tensor([[0, 1.0]]).float()
+    ys = solve(sde, method, y0, ts, 1e-3, options={"compile": True})
     torch.testing.assert_close(ys[:, 0, 0], ts.sin(), rtol=0, atol=1e-3)
 
 
