@@ -128,8 +128,8 @@ def _runs_of_equal_steps(
 ) -> tuple[list[int], list[float]]:
     """Evenly spaced knots give step sizes that differ by rounding. Treat those as one size.
 
-    Steps then share their weights across output times. The clock may
-    drift from the knots only by an amount that the state's precision cannot resolve.
+    Steps then share their weights across output times. The clock may drift from the knots only
+    by an amount that the state's precision cannot resolve.
     """
     starts: list[int] = []
     sizes: list[float] = []

@@ -66,6 +66,14 @@ def test_the_steps_run_in_a_kernel():
     assert len(calls) < 10
 
 
+def test_compile_among_the_adjoints_options_warns():
+    with pytest.warns(UserWarning, match="eagerly.*adjoint") as caught:
+        torchsde.sdeint_adjoint(
+            Model(), start(), TS, dt=0.1, adjoint_options=COMPILE
+        ).sum().backward()
+    assert len(caught) == 1
+
+
 def test_the_default_method_and_its_options_are_torchsdes():
     assert_same(Model(), start().requires_grad_(), TS, interval, dt=0.1)
     options = {"grad_free": True}

@@ -83,3 +83,11 @@ def test_a_method_that_sdeint_refuses_needs_noise_that_ignores_the_state(
     else:
         with pytest.raises(ValueError, match=f"{method} .* depends on the state. Use method="):
             solve()
+
+
+def test_reversible_heun_resumes_from_a_dense_diffusion_as_released_checkpoints_hold_it():
+    sde, y0 = Model("diagonal", "stratonovich").requires_grad_(False), start()
+    bm = tc.GridBrownian(dt=2**-4, size=(3, 2), seed=1)
+    run = run_of(bind(sde, y0), y0, "reversible_heun", 2**-4, 8, bm)
+    _, y, (f, g, z) = run.solve(y0, 0, [3])
+    assert torch.equal(run.solve(y, 3, [8], (f, g.diag_embed(), z)).y, run.solve(y0, 0, [8]).y)

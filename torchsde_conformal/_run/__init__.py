@@ -1,1 +1,1 @@
-"""A run: assembled once, and driven by `sdeint`, the adjoint and the studies."""
+"""The time loop, with its noise, its monitoring and its adjoint."""

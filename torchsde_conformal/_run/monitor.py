@@ -17,8 +17,7 @@ from .._modes import count_true, is_transformed
 from .._steppers.base import State, Stepper
 from .._warnings import StabilityWarning, warn
 
-# A check makes the device synchronise. What goes wrong stays in the state, so rare checks miss
-# nothing.
+# A check synchronises the device. A NaN stays in the state, so rare checks miss nothing.
 _STEPS_BETWEEN_CHECKS = 512
 
 _SECONDS_BETWEEN_ESTIMATES, _HOUR = 0.4, 3600
@@ -36,6 +35,8 @@ class Restart(Exception):
 
 
 class Monitor:
+    """Finds when the first path diverged, and lets the stepper ask for a restart."""
+
     def __init__(
         self,
         stepper: Stepper,
@@ -43,7 +44,7 @@ class Monitor:
         start: State,
         replay: Callable[[State, int, int], State] | None,
     ) -> None:
-        """`replay` goes from a state and its step to a later step, to find when a path was lost."""
+        """`replay(state, first, last)` repeats steps, to find the divergence by bisection."""
         self.stepper, self.steps, self.start, self.replay = stepper, steps, start, replay
         self.checked, self.last_finite = steps.start, (steps.start, start)
         self.first_loss: str | None = None

@@ -20,7 +20,7 @@ from .._noise.grid import Grid, grid_of
 from .._steppers.base import NoiseSpec
 from .._timeline import Span, Timeline
 
-# Limits on one block of increments that are stored, and on one that Python asks for one by one.
+# The most elements in a block of stored increments, and the most steps in one that is queried.
 _STORED_ELEMENTS = 2**20
 _QUERIED_STEPS = 256
 
@@ -45,15 +45,13 @@ class AskedOnce:
 
     def __call__(self, ta: Any, tb: Any, **areas: bool) -> Any:
         if (query := (float(ta), float(tb))) != self._last[0]:
-            times = (
-                t if isinstance(t, Tensor) else self._time_like.new_tensor(t) for t in (ta, tb)
-            )
+            times = (t if torch.is_tensor(t) else self._time_like.new_tensor(t) for t in (ta, tb))
             self._last = query, mapped(Tensor.clone, self.bm(*times, **areas))
         return self._last[1]
 
 
 def fresh_seed() -> int | Tensor:
-    """From torch's global generator. Under `vmap` it follows `randomness=`, as torch's own do."""
+    """From torch's global generator. Under `vmap` it obeys `randomness=`, as `torch.rand` does."""
     if not (transforms := active_transforms()):
         return draw_seed()
     try:
@@ -158,8 +156,7 @@ def _cell_by_cell(
         return None
 
     def of(span: Span) -> Cells:
-        found = grid.cells(start + span.first, span.count, dtype)
-        assert isinstance(found, Cells)
+        found: Any = grid.cells(start + span.first, span.count, dtype)
         if span.first + span.count <= filled:
             return found
         roots = found.root_width

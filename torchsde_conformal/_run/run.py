@@ -23,7 +23,7 @@ from .._warnings import warn
 from .monitor import Monitor, Progress, Restart
 from .noise import fresh_seed, noise_for
 
-# A block's outputs are held beside the result.
+# The most outputs of one block, which are in memory beside the result.
 _KEPT_ELEMENTS = 2**22
 _NOTHING, _FIRST = np.zeros(0, dtype=np.int64), np.ones(1, dtype=np.int64)
 
@@ -33,7 +33,7 @@ Extra = tuple[Tensor, ...]
 
 
 class Solution(NamedTuple):
-    outputs: Tensor  # after each of the steps that were asked for, as the observer saw them
+    outputs: Tensor  # after each of the steps that were asked for, passed through the observer
     y: Tensor  # after the last step
     extra: Extra  # what the method needs beside `y` to go on
 
@@ -187,7 +187,7 @@ class Run:
         return self.timeline.span(first, count)
 
     def _choice_for(self, state: State, window: Span, inputs: Inputs) -> Choice:
-        """A kernel serves one form of input, and a schedule may return another at a later time."""
+        """One choice for each shape of the inputs, since a schedule's shape may change in time."""
         if not self.options.compile:
             return self._eager
         # Asking a Brownian motion for later noise first could change its path.
@@ -223,7 +223,7 @@ def warn_of_eager(method: str, source: Any, reasons: Iterable[str]) -> None:
 
 
 class _Outputs:
-    """Fills one buffer, so that the result is not held twice, until derivatives forbid that."""
+    """Collects outputs in one buffer, or in pieces to concatenate if they need derivatives."""
 
     def __init__(self, count: int) -> None:
         self.count, self.filled = count, 0
@@ -248,7 +248,7 @@ class _Outputs:
 
 
 def _within(stops: Sequence[int], span: Span) -> np.ndarray:
-    """Counted from the start of `span`."""
+    """The stops within `span`, counted from its start."""
     low = bisect.bisect_right(stops, span.first)
     high = bisect.bisect_right(stops, span.first + span.count, low)
     return np.array(stops[low:high], dtype=np.int64) - span.first

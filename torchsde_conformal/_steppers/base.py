@@ -2,7 +2,6 @@
 
 import abc
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -116,14 +115,3 @@ class Wrapper(Stepper):
         other = copy.copy(self)
         other.inner, other.timeline = self.inner.retimed(timeline), timeline
         return other
-
-
-class Observed(Wrapper):
-    """Outputs a function of the solution."""
-
-    def __init__(self, inner: Stepper, function: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(inner)
-        self.function = function
-
-    def output(self, state: State) -> Tensor:
-        return self.function(self.inner.output(state))

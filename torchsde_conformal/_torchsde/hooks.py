@@ -15,6 +15,7 @@ from .. import _compat
 from .._binding import states_its_structure
 from .._compat import outside_dynamo
 from .._options import options_for_compiling
+from .._run.run import warn_of_eager
 from .._schemes import SCHEMES
 from .solver import SOLVERS, CheckedArguments, LangevinSolver, check_arguments
 from .their_methods import CompiledSolver, MethodToCompile, StatedDynamics, checked_shapes
@@ -113,6 +114,8 @@ def _apply_adjoint(original: Callable[..., Any], *args: Any) -> Any:
         solver.warn_after_first_step([_CONTINUOUS_ADJOINT])
         return original(*args[:4], solver.original, *args[5:])
     if not isinstance(solver, LangevinSolver):
+        if args[11].get("compile") and isinstance(args[0], _compat.ForwardSDE):
+            warn_of_eager(args[6], args[0], [_CONTINUOUS_ADJOINT])
         return original(*args)
     adaptive, rtol, atol, _, options, extras, y0, *tensors = args[7:]
     settings = {

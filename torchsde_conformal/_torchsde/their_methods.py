@@ -1,7 +1,7 @@
 """torchsde's own methods: compiled on any model, and eager on a `LangevinSDE`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from torch import Tensor
 
 from .. import _compat
 from .._arguments import finite_number, positive_number
-from .._binding import bind
 from .._compat import outside_dynamo
 from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState
-from .._model.langevin import evaluate_afresh
+from .._model.langevin import bind_langevin, evaluate_afresh
 from .._modes import is_transformed, solver_modes
 from .._options import Options
 from .._run.monitor import check_output_fits
@@ -29,10 +28,6 @@ from .solver import parse_times, time_dtype
 
 _PRECISIONS = {torch.float32: np.float32, torch.float64: np.float64}
 _INTERPOLATED_AT_ONCE = 2**15
-_NEVER_COMPILED = {
-    "log_ode": 'a kernel has no space-space Lévy area. Use method="midpoint"',
-    "adjoint_reversible_heun": "it is a method for torchsde's adjoint",
-}
 
 
 class MethodToCompile(str):
@@ -71,7 +66,7 @@ class CompiledSolver:
     ) -> tuple[Run | None, dict[str, str]]:
         """The run if it compiles, and why each back end that is passed over cannot serve it."""
         method, solver, time_like = self.method, self.original, ts.new_empty(0)
-        if (obstacle := self._obstacle(y0, time_like)) is not None:
+        if (obstacle := _obstacle(method, solver.adaptive, y0, ts)) is not None:
             return None, dict.fromkeys(("native", "inductor"), obstacle)
         check_output_fits(len(ts), y0)
         start, end = (finite_number("ts", t) for t in (ts[0], ts[-1]))
@@ -105,17 +100,18 @@ class CompiledSolver:
 
         solver.step = first_step
 
-    def _obstacle(self, y0: Tensor, time_like: Tensor) -> str | None:
-        if self.original.adaptive:
-            return "`adaptive=True` chooses each step in Python. Use a fixed `dt`"
-        if self.method in _NEVER_COMPILED:
-            return _NEVER_COMPILED[self.method]
-        if is_transformed():
-            return "torch.func and forward mode cannot see into a kernel"
-        for name, x in (("y0", y0), ("ts", time_like)):
-            if x.dtype not in _PRECISIONS:
-                return f"`{name}` has dtype {x.dtype}, and a kernel needs float32 or float64"
-        return None
+
+def _obstacle(method: str, adaptive: bool, y0: Tensor, ts: Tensor) -> str | None:
+    """Why no step should even be traced."""
+    if adaptive:
+        return "`adaptive=True` chooses each step in Python. Use a fixed `dt`"
+    if method == "log_ode":
+        return 'a kernel has no space-space Lévy area. Use method="midpoint"'
+    if is_transformed():
+        return "torch.func and forward mode cannot see into a kernel"
+    if not {y0.dtype, ts.dtype} <= _PRECISIONS.keys():
+        return f"a kernel needs `y0` and `ts` in float32 or float64, got {y0.dtype} and {ts.dtype}"
+    return None
 
 
 def explain_method(
@@ -203,28 +199,18 @@ class StatedDynamics(torchsde.BaseSDE):
         return evaluate_afresh(self.sde, both, t, y, logqp=self.logqp)
 
 
-@dataclass(frozen=True)
-class Shapes:
-    """An SDE with the right shapes and no storage, to go through torchsde's check."""
-
-    sde_type: str
-    channels: int
-    noise_type: str
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return y
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return y[:, :, None].expand(-1, -1, self.channels)
-
-
-def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, method: Any, options: Any) -> Shapes:
-    """Check the model as our methods would."""
+def checked_shapes(sde: LangevinSDE, y0: Tensor, ts: Any, method: Any, options: Any) -> Any:
+    """Check the model as our methods would. torchsde's check then gets an SDE of its shapes."""
     times = parse_times(ts)
-    span = times[0], times[-1]
-    dtype = time_dtype(ts, y0) if isinstance(y0, Tensor) else None
-    model: Any = bind(sde, y0, span, time_dtype=dtype)
+    check_state("y0", y0)
+    like, span = y0.detach().new_empty(0, dtype=time_dtype(ts, y0)), (times[0], times[-1])
+    model = bind_langevin(sde, y0, like, t0=times[0])
     if not isinstance(options, Mapping) or options.get("check", True):
         with solver_modes(y0.device):
             check_model(model, y0, span)
-    return Shapes(str(sde.sde_type), model.channels.count, model.noise_type(method))
+    return SimpleNamespace(
+        sde_type=sde.sde_type,
+        noise_type=model.noise_type(method),
+        f=lambda t, y: y,
+        g=lambda t, y: y[:, :, None].expand(-1, -1, model.channels.count),
+    )
