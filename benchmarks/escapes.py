@@ -24,11 +24,12 @@ jax.config.update("jax_enable_x64", True)
 PATHS, FRICTION, KT, DT, T1 = 16_384, 1.0, 0.25, 0.05, 1e5
 
 
-def ours() -> np.ndarray:
+def ours() -> Callable[[], np.ndarray]:
     sde = tc.LangevinSDE(lambda q: ((1 - q**2) ** 2).sum(-1), friction=FRICTION, kT=KT)
     y0 = sde.pack(q=-torch.ones(PATHS, 1, dtype=torch.float64))
     settings: dict[str, Any] = {"t1": T1, "dt": DT, "method": "baoab", "compile": True}
-    return tc.first_passage(sde, y0, until=lambda q, p: q[:, 0] > 1, **settings).times.numpy()
+    settings["until"] = lambda q, p: q[:, 0] > 1
+    return lambda: tc.first_passage(sde, y0, **settings).times.numpy()
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -81,7 +82,7 @@ def main() -> None:
     def keeping(name: str, run: Callable[[], np.ndarray]) -> Callable[[], None]:
         return lambda: times.update({name: run()})
 
-    runs = {"first_passage": ours, "Numba": lambda: numba_loop(PATHS, DT)}
+    runs = {"first_passage": ours(), "Numba": lambda: numba_loop(PATHS, DT)}
     seconds = interleaved({name: keeping(name, run) for name, run in runs.items()}, rounds=7)
     if paths:  # once, since it is slow
         seconds["diffrax"] = np.array([seconds_of(keeping("diffrax", diffrax_events(paths)))])

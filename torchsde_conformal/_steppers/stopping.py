@@ -169,7 +169,7 @@ class Stopping(Wrapper):
         curve = curve._replace(coefficients=tuple(x.T.contiguous().T for x in curve.coefficients))
 
         def is_beyond(fraction: Any) -> Tensor:
-            y = curve.at(fraction).contiguous()
+            y = curve.at(fraction)
             return reduce(or_, [condition(y) for condition in self.conditions])[:, None]
 
         high = torch.ones_like(boundary)

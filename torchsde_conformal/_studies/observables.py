@@ -265,7 +265,8 @@ def _state_function(
     restricted = shard.restricted(torch.enable_grad()(function), arguments(problem.y0))
 
     def checked(y: Tensor) -> Tensor:
-        value = restricted(*(x.clone() for x in arguments(y)))  # it may work in place
+        # On copies, since it may work in place.
+        value = restricted(*(x.clone(memory_format=torch.contiguous_format) for x in arguments(y)))
         is_tensor = isinstance(value, Tensor)
         if (
             is_tensor

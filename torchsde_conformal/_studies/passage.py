@@ -249,7 +249,7 @@ class _Paths:
         self.whole = self._stepper(rows, self.y0)
         with solver_modes(self.y0.device):
             self.at_start = self.whole.holds(self.y0)
-        self.last_steps = torch.zeros(len(self.y0), dtype=torch.int64, device=self.y0.device)
+        self.last_steps = np.zeros(len(self.y0), dtype=np.int64)
         self.records: list[Tensor] = []
         self.rows = torch.arange(len(self.y0), device=self.y0.device)  # those in the batch
         self._start(self.whole, self.y0, (), self.rows[~self.at_start.any(1)])
@@ -281,15 +281,18 @@ class _Paths:
 
         if not math.isfinite(state.end.sum()):
             state.boundary[(state.boundary[:, 0] == 0) & ~state.end.isfinite().all(1)] = 1
-        has_stopped = state.boundary.view(-1).index_select(0, running) != 0
-        stopped = running[has_stopped]
-        self.last_steps[self.rows[stopped]] = self.done + state.steps.view(-1)[stopped].long()
-        state.steps.zero_()  # float32 could not count far
-        self.work, self.arrivals = (
-            self.work + len(running) * (last - self.done),
-            self.arrivals + len(stopped),
+        # On the host, where NumPy indexes several times faster than torch.
+        places, boundary, steps = (
+            x.cpu().numpy().ravel() for x in (running, state.boundary, state.steps)
         )
-        self.state, self.running, self.done = state, running[~has_stopped], last
+        has_stopped = boundary[places] != 0
+        stopped = places[has_stopped]
+        self.last_steps[self.rows.cpu().numpy()[stopped]] = self.done + steps[stopped].astype(int)
+        state.steps.zero_()  # float32 could not count far
+        self.work += len(running) * (last - self.done)
+        self.arrivals += len(stopped)
+        running = torch.from_numpy(places[~has_stopped]).to(running.device)
+        self.state, self.running, self.done = state, running, last
 
         if self.backend.name != "eager":
             # A path that stops wastes half a block on average. Balance that against the calls.
@@ -313,7 +316,7 @@ class _Paths:
         y = torch.where(is_running[:, None], self.records[1], y)
         y = torch.where(is_inside[:, None], self.y0, y).masked_fill(lost[:, None], math.nan)
         reached = self.at_start | (reached & ~(is_running | is_inside | lost)[:, None])
-        steps = self.last_steps.cpu() + fraction.cpu().double()
+        steps = torch.from_numpy(self.last_steps) + fraction.cpu().double()
         steps = steps.masked_fill(is_running.cpu(), self.done).masked_fill(is_inside.cpu(), 0)
         return _Outcome(steps * self.timeline.longest_step, y, reached, lost)
 
