@@ -73,7 +73,7 @@ def diffrax_events(paths: int) -> Callable[[], np.ndarray]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--diffrax-paths", type=int, default=PATHS, help="0 leaves diffrax out")
+    parser.add_argument("--diffrax-paths", type=int, default=1024, help="0 leaves diffrax out")
     paths = parser.parse_args().diffrax_paths
     numba.set_num_threads(min(torch.get_num_threads(), numba.get_num_threads()))
 
@@ -84,7 +84,7 @@ def main() -> None:
 
     runs = {"first_passage": ours(), "Numba": lambda: numba_loop(PATHS, DT)}
     seconds = interleaved({name: keeping(name, run) for name, run in runs.items()}, rounds=7)
-    if paths:  # once, since it is slow
+    if paths:  # once and on fewer paths, since all would take minutes
         seconds["diffrax"] = np.array([seconds_of(keeping("diffrax", diffrax_events(paths)))])
     rows = [
         [

@@ -66,7 +66,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     frictions = [0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0]
-    frictions, paths = ([0.01, 1.0, 10.0], 1024) if arguments.quick else (frictions, 4096)
+    frictions, paths = ([0.01, 1.0, 10.0], 512) if arguments.quick else (frictions, 2048)
     escapes = {}
     print("friction      rate    stderr   formula")
     for friction in frictions:

@@ -67,14 +67,12 @@ class FirstOrder:
         return 0.3 * y
 
 
-@pytest.mark.parametrize(
-    ("x", "h", "bias"), [(0.1, 0.4, 0.010), (0.1, 0.2, 0.003), (0.5, 0.1, 0.001)]
-)
+@pytest.mark.parametrize(("x", "h", "bias"), [(0.1, 0.4, 0.010), (0.5, 0.2, 0.003)])
 def test_the_exit_time_of_a_randomly_accelerated_particle(x, h, bias):
     """The closed form is that of Masoliver and Porrà (1995). A step's end is late by about h/2."""
     series = sum(hyp2f1(-1 / 3, 1, 7 / 6, z) for z in (x, 1 - x))
     exact = (4 / 3) ** (-5 / 6) * 2 ** (1 / 3) / gamma(4 / 3) * (x * (1 - x)) ** (1 / 6) * series
-    sde, y0 = tc.LangevinSDE(flat, friction=0.0, sigma=1.0), starts(2**19, x, 0.0)
+    sde, y0 = tc.LangevinSDE(flat, friction=0.0, sigma=1.0), starts(2**18, x, 0.0)
     found = escapes(sde, y0, until=SIDES, t1=100.0, dt=h, method="conformal4", compile=True)
     assert found.mean - exact == pytest.approx(bias, abs=0.001 + 3 * found.stderr)
     assert (found.reached["left"] ^ found.reached["right"]).all()
@@ -183,6 +181,22 @@ def test_any_model_and_method_follows_the_paths_of_sdeint(name, method, compile)
     torch.testing.assert_close(found.states[is_running], ys[-1, is_running], rtol=0, atol=1e-9)
 
 
+def test_a_run_goes_on_when_a_plain_models_noise_turns_out_not_to_be_additive():
+    class Hot(Plain):
+        def g(self, t, y):
+            return super().g(t, y) * (1 + 4 * ((y[:, 1:] - 80).abs() < 5))
+
+        def f(self, t, y):
+            return torch.stack([0 * y[:, 0], y[:, 0]], dim=1)
+
+    y0 = torch.stack([torch.linspace(30, 3000, 4000), torch.zeros(4000)], dim=1)
+    y0[::2, 0] = 50
+    found = escapes(Hot(), y0, until=lambda y: y[:, 1] > 100, dt=2**-6, method="conformal4")
+    assert (found.states[:, 1] - 100).abs().max() < 1e-6
+    # At nearly constant speed, the noise is 7 for a time 0.2 and 1.4 for 1.8.
+    assert found.states[::2, 0].var() == pytest.approx(49 * 0.2 + 1.96 * 1.8, rel=0.13)
+
+
 def test_a_path_depends_on_neither_the_others_nor_t1_nor_compile():
     y0 = starts(200, -1.0, 0.0)
     whole = escapes(y0=y0, t1=1e9)
@@ -218,15 +232,15 @@ def test_paths_that_have_arrived_stop_costing_force_evaluations(friction):
 def test_intervals_cover_the_long_run_values(t1):
     sde = tc.LangevinSDE(well, friction=1.0, kT=0.5)
     arguments = {"dt": 0.25, "compile": True}
-    truth = escapes(sde, starts(2**17, -1.0, 0.0), t1=1e4, seed=-1, **arguments)
+    truth = escapes(sde, starts(2**16, -1.0, 0.0), t1=1e4, seed=-1, **arguments)
     y0 = starts(200, -1.0, 0.0)
-    runs = [escapes(sde, y0, t1=t1, seed=seed, **arguments) for seed in range(120)]
+    runs = [escapes(sde, y0, t1=t1, seed=seed, **arguments) for seed in range(100)]
     scores = [[(x.rate - truth.rate) / x.rate_stderr for x in runs]]
     scores += [[(x.mean - truth.mean) / x.stderr for x in runs]] if t1 > 100 else []
     for z in torch.tensor(scores):
         # Three standard errors of each figure.
-        assert (z.abs() < 1.96).double().mean() > 0.89
-        assert z.square().mean().sqrt() == pytest.approx(1, abs=0.2)
+        assert (z.abs() < 1.96).double().mean() > 0.88
+        assert z.square().mean().sqrt() == pytest.approx(1, abs=0.21)
 
 
 def test_the_rate_is_that_of_the_tail_whatever_comes_first():

@@ -5,6 +5,7 @@ any other column a straight line. A step only samples that curve. The crossing i
 all paths at once.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import or_
@@ -103,6 +104,12 @@ class Stopping(Wrapper):
             damping = rates.amax(-1, keepdim=True) * self._h
             if (damping > _STIFF).any():
                 self._curvature = converted(_STIFF / damping.clamp_min(_STIFF), y0)
+
+    def around(self, inner: Stepper) -> "Stopping":
+        """The same boundaries and curves, for a revised stepper."""
+        other = copy.copy(self)
+        Wrapper.__init__(other, inner)
+        return other
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> StoppingState:
         y, t = y.clone(memory_format=torch.contiguous_format), self._time(first)
@@ -217,6 +224,7 @@ class Stopping(Wrapper):
         a, b = bend(early), bend(late)
         fractions: list[Any] = [k / 8 for k in range(1, 8)]
         if len(self.smooth) <= _MOST_TURNING_POINTS:
+            # Exact for a parabola. The roots of the cubic would slow a kernel by a quarter.
             turns = torch.where(early * late < 0, early / (early - late), 0.5)
             fractions = [0.25, 0.75, *turns.split(1, dim=1)]
         return Curve((cubic := a + b, -a - cubic, change + a, start), end, fractions)

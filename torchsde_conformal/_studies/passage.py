@@ -38,9 +38,9 @@ if TYPE_CHECKING:
 Until = Callable[..., Tensor]
 
 _SECONDS_BETWEEN_REPORTS = 0.25
-_EAGER_BLOCK, _FIRST_BLOCK, _LONGEST_BLOCK = 16, 64, 2**20
+_FIRST_BLOCK, _LONGEST_BLOCK = 16, 2**20
 # A kernel's call costs about as much as this many steps of one path, which sets the block length.
-_STEPS_A_CALL = 2**17
+_STEPS_A_CALL = 2**18
 # By back end: the share of the paths that must be left before the batch is cut down to them, and
 # the smallest batch that is worth cutting. A native kernel skips stopped paths instead.
 _SHRINK_AT = {"eager": (2 / 3, 16), "inductor": (1 / 16, 4096), "native": (0.0, math.inf)}
@@ -229,7 +229,9 @@ class _Outcome(NamedTuple):
 class _Paths:
     """One worker's paths. The batch that is stepped shrinks as they stop."""
 
+    stepper: Stopping
     state: StoppingState
+    rows: Tensor  # the paths in the batch
     running: Tensor  # places in the batch
 
     def __init__(
@@ -251,10 +253,10 @@ class _Paths:
             self.at_start = self.whole.holds(self.y0)
         self.last_steps = np.zeros(len(self.y0), dtype=np.int64)
         self.records: list[Tensor] = []
-        self.rows = torch.arange(len(self.y0), device=self.y0.device)  # those in the batch
-        self._start(self.whole, self.y0, (), self.rows[~self.at_start.any(1)])
+        everyone = torch.arange(len(self.y0), device=self.y0.device)
+        self._start(self.whole, everyone, self.y0, (), everyone[~self.at_start.any(1)])
         self.backend = self.run.choice_at_start().backend
-        self.block = _EAGER_BLOCK if self.backend.name == "eager" else _FIRST_BLOCK
+        self.block = _FIRST_BLOCK  # which an eager run keeps
         self.can_shrink = True
 
     @property
@@ -272,11 +274,9 @@ class _Paths:
             better = self.stepper.inner.revised(state.inner)
         if better is not None:
             self._record()
-            with solver_modes(self.y0.device):
-                stepper = Stopping(
-                    better, self.stepper.model, self.state.end, self.stepper.conditions
-                )
-            self._start(stepper, self.state.end, self._extra(), running)
+            self._start(
+                self.stepper.around(better), self.rows, self.state.end, self._extra(), running
+            )
             return
 
         if not math.isfinite(state.end.sum()):
@@ -297,7 +297,7 @@ class _Paths:
         if self.backend.name != "eager":
             # A path that stops wastes half a block on average. Balance that against the calls.
             waste = len(stopped) * self.block / 2
-            factor = min(max(math.sqrt(_STEPS_A_CALL / max(waste, 1)), 0.5), 2)
+            factor = min(max(math.sqrt(_STEPS_A_CALL / max(waste, 1)), 0.5), 4)
             longest = self.backend.length * (len(self.rows) // max(1, len(self.running)))
             self.block = int(max(1, min(self.block * factor, longest, _LONGEST_BLOCK)))
 
@@ -341,13 +341,16 @@ class _Paths:
         with solver_modes(y0.device):
             return Run(stepper, y0[rows], bm._of_paths(rows), options)
 
-    def _start(self, stepper: Stopping, y: Tensor, extra: Any, running: Tensor) -> None:
-        """Go on from `y`, the states of `self.rows`. Only those at `running` have not stopped."""
-        self.stepper, self.run = stepper, self._run(stepper, self.rows, self.options)
+    def _start(
+        self, stepper: Stopping, rows: Tensor, y: Tensor, extra: Any, running: Tensor
+    ) -> None:
+        """Go on with a batch of `rows`, from `y`. Only those at `running` have not stopped."""
+        run = self._run(stepper, rows, self.options)
         with solver_modes(y.device):
-            self.state = stepper.init(y, self.done, extra)
-        self.state.boundary.fill_(1).index_fill_(0, running, 0)
-        self.running, self.started = running, (self.done, self.state.inner, running)
+            state = stepper.init(y, self.done, extra)
+        state.boundary.fill_(1).index_fill_(0, running, 0)
+        self.stepper, self.run, self.rows = stepper, run, rows
+        self.state, self.running, self.started = state, running, (self.done, state.inner, running)
 
     def _extra(self) -> tuple[Tensor, ...]:
         return self.stepper.inner.extra(self.state.inner)
@@ -397,8 +400,7 @@ class _Paths:
                 stepper = called("step", trial, None, make)  # type: ignore[arg-type]
             if stepper is not None:
                 self._record()
-                self.rows = rows
-                self._start(stepper, y, extra, torch.arange(len(rows), device=y.device))
+                self._start(stepper, rows, y, extra, torch.arange(len(rows), device=y.device))
                 return True
         return False
 
@@ -504,6 +506,6 @@ def _exponential_tail(
     if exposure == 0:
         return start, math.nan, math.nan, None
     if events < _FEWEST_IN_TAIL / 4:
-        remark = f"The rate rests on {events} arrivals. Use more paths, or a later `t1`."
+        remark = f"Arrivals in the tail: only {events}. Use more paths, or a later `t1`."
     # With no arrival, the 95% interval still reaches three of them.
     return start, events / exposure, max(math.sqrt(events), 3 / 1.96) / exposure, remark
