@@ -24,9 +24,11 @@ wheel: $(VENV)/dev.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.escapes
 
 bench-all: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed --all
+	$(BIN)/python -m benchmarks.escapes
 
 bench-quick: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks.speed --quick

@@ -86,11 +86,7 @@ def per_step(effort: Effort) -> None:
     names = [name for name in SOLVERS if name != "ShOULD"]
     if effort.is_quick:
         names = ["srk", "srk compiled", "QUICSORT", "conformal4", "conformal4 compiled"]
-    rows = []
-    for name in names:
-        # With 39 coordinates conformal2 uses conjugate gradients, which are not compiled.
-        fitting = list(columns.values())[: -1 if name == "conformal2 compiled" else None]
-        rows.append([name, *(nanoseconds(name, *x) for x in fitting), ""][: 1 + len(columns)])
+    rows = [[name, *(nanoseconds(name, *x) for x in columns.values())] for name in names]
     print_table("ns per path and step, in float64 unless stated", ["", *columns], rows)
 
 
@@ -163,7 +159,7 @@ def work_precision(effort: Effort) -> None:
 def heavy_forces(effort: Effort) -> None:
     if effort.is_quick:
         return
-    # Conjugate gradients are not compiled, so conformal2 would only repeat its eager run.
+    # The chain is too long for the native kernel, and only that compiles conjugate gradients.
     left_out = "conformal2 compiled", "euler", "euler compiled", "ShOULD"
     names = [name for name in SOLVERS if name not in left_out]
     for title, work, t1 in (
