@@ -208,7 +208,9 @@ def first_call(effort: Effort) -> None:
     for name in ("conformal2 compiled", "conformal4 compiled", "ALIGN"):
         with tempfile.TemporaryDirectory() as cache:
             rows.append([name, in_new_process(startup.first_call, name, cache)])
-    print_table("First call in a new process, with no cache and no C++ compiler", ["", "s"], rows)
+    rows = [[*row, rows[-1][1] / row[1]] for row in rows]
+    header = ["", "s", "times sooner than ALIGN (target 5)"]
+    print_table("First call in a new process, with no cache and no C++ compiler", header, rows)
 
 
 MAIN_SECTIONS = targets, per_step, work_precision, sobol, first_call

@@ -104,13 +104,9 @@ def brownian_domain(bm: torchsde.BaseBrownian) -> tuple[float, float]:
 
 view_base = _attribute("torch:Tensor", "_base")
 backward_hooks = _attribute("torch:Tensor", "_backward_hooks")
-version_of = _attribute("torch:Tensor", "_version")
-storage_id = _attribute("torch:UntypedStorage", "_cdata")
 child_modules = operator.attrgetter("_modules")  # of an instance, so it cannot be checked here
 private_name("torch.nn:Module._apply", "self fn recurse")  # which our coefficients override
 engine = private_name("torch.autograd:Variable._execution_engine")
-next_node_number = private_name("torch._C._autograd:_get_sequence_nr")
-node_number = operator.methodcaller("_sequence_nr")
 is_forward_grad_enabled = private_name("torch._C:_is_fwd_grad_enabled")
 # New in torch 2.8, and we have a slower way without it.
 top_saved_tensors_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)

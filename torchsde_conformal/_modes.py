@@ -96,7 +96,7 @@ def retain_saved_tensors(*, saved: bool = True) -> Context:
 
     Its hooks drop each saved tensor, and run the whole function again when one is asked for, which
     every force would do. So the tensors also stay here until the context ends. Without `saved`
-    the hooks never see them, as must be for work that a second run will not repeat.
+    the hooks never see them, which is needed for work that the second run will not repeat.
     """
     top = _compat.top_saved_tensors_hooks
     outer = None if top is None else top(False)

@@ -34,7 +34,7 @@ class Needs(NamedTuple):
         if order == 1:
             reason = "it depends on q, but is cut off from autograd"
             return self.missing(order, f"{reason}, as by a gradient without `create_graph=True`")
-        return self.missing(order, "the one before it changes in a way that autograd cannot see")
+        return self.missing(order, "autograd misses part of how the previous derivative changes")
 
     def missing(self, order: int, reason: str) -> ValueError:
         return ValueError(

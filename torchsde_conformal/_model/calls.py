@@ -21,12 +21,12 @@ _MOMENTUM_NAMES = {"p", "v", "vel", "velocity", "velocities", "momentum", "momen
 _USE_EXTRA_FORCE = "A force that depends on the momentum goes in `extra_force=fn(t, q, p)`."
 _USE_OF_POSITION = "For a function of the position, write `OfPosition(fn)`"
 
-Wrapper = Callable[[str, Callable[..., Any]], Callable[..., Any]]
-_wrapper: ContextVar[Wrapper | None] = ContextVar("wrapper", default=None)
+Interceptor = Callable[[str, Callable[..., Any]], Callable[..., Any]]
+_wrapper: ContextVar[Interceptor | None] = ContextVar("wrapper", default=None)
 
 
 @contextlib.contextmanager
-def intercepted(wrapper: Wrapper | None) -> Iterator[None]:
+def intercepted(wrapper: Interceptor | None) -> Iterator[None]:
     """Have this thread call `wrapper(name, function)` in place of each of the user's functions.
 
     An enclosing wrapper still applies, inside this one. `None` switches them all off.

@@ -23,7 +23,7 @@ from .._autograd import (
     refuse_second_derivatives,
 )
 from .._containers import tensors_of
-from .._model.calls import RandomState, Wrapper, intercepted
+from .._model.calls import Interceptor, RandomState, intercepted
 from .._modes import UserFunction, retain_saved_tensors, solver_modes, substituting
 from .._tracing import Trace, aten
 from .run import Run
@@ -123,7 +123,7 @@ def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Te
     return adjoint, totals
 
 
-def _collecting(trained: dict[Tensor, None]) -> Wrapper:
+def _collecting(trained: dict[Tensor, None]) -> Interceptor:
     """Add each call's tensors that need a gradient to `trained`, and keep nothing else."""
 
     def call(function: UserFunction, *args: Tensor) -> Any:
@@ -134,11 +134,11 @@ def _collecting(trained: dict[Tensor, None]) -> Wrapper:
     return lambda name, function: partial(call, function)
 
 
-def _replacing(originals: dict[Tensor, Tensor]) -> Wrapper:
+def _replacing(originals: dict[Tensor, Tensor]) -> Interceptor:
     return lambda name, function: substituting(function, lambda x: originals.get(x, x))
 
 
-def _record(run: Run, y0: Tensor, inner: Wrapper = lambda name, function: function) -> Trace:
+def _record(run: Run, y0: Tensor, inner: Interceptor = lambda name, function: function) -> Trace:
     """Trace the user's functions during the first step."""
     trace = Trace()
     with intercepted(lambda name, function: partial(trace.run, inner(name, function))):
