@@ -8,6 +8,7 @@ import pytest
 import torch
 import torchsde
 
+import torchsde_conformal as tc
 from tests.backends.agreement import (
     FAILURES,
     assert_agrees,
@@ -52,10 +53,10 @@ def test_an_index_out_of_range_in_a_thread_raises_and_does_not_abort(inductor, r
     assert_raises_as_eager(FAILURES["index"], paths=10_001)
 
 
-@pytest.mark.parametrize("name", [*FAILURES, "division"])
-def test_each_check_is_in_the_graph_that_the_compiler_gets(
-    name, inductor, no_kernels_yet, monkeypatch
-):
+@pytest.fixture
+def interpreted_graphs(inductor, no_kernels_yet, monkeypatch):
+    """Tests the graphs that the compiler gets, and the loop around them, but not the compiler."""
+
     def interpreted(module, *_):
         def run(*args):
             try:
@@ -66,7 +67,18 @@ def test_each_check_is_in_the_graph_that_the_compiler_gets(
         return run
 
     monkeypatch.setattr("torch._inductor.compile", interpreted)
+
+
+@pytest.mark.parametrize("name", [*FAILURES, "division"])
+def test_each_check_is_in_the_graph(name, interpreted_graphs):
     assert_raises_as_eager(FAILURES.get(name, lambda q: 1 // (q[:, 0] > 0).long() / 10))
+
+
+def test_the_graph_of_each_method_has_the_eager_gradients(method, interpreted_graphs):
+    inputs = [torch.rand(shape, requires_grad=True) for shape in ((3, 4), (3,), (2,))]
+    y0, kT, k = inputs
+    sde = model(lambda q: coupled(k.exp() * q + torch.tensor([1.0, 2.0])), kT=tc.PerSample(kT))
+    assert_gradients_agree(sde, method, y0, inputs, ts=[0, 0.1, 0.25], dt=0.05)
 
 
 def test_without_a_compiler_only_what_is_not_native_warns_and_runs_eagerly(tmp_path):
