@@ -81,6 +81,15 @@ class _Replacing(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+def determinant(x: Tensor) -> Tensor:
+    """By cofactors. Under a dispatch mode, torch's second derivative would take an SVD."""
+    if (size := x.shape[-1]) == 1:
+        return x[..., 0, 0].clone()
+    minors = [torch.cat([x[..., 1:, :k], x[..., 1:, k + 1 :]], -1) for k in range(size)]
+    terms = x[..., 0, :] * determinant(torch.stack(minors, -3))
+    return terms[..., ::2].sum(-1) - terms[..., 1::2].sum(-1)
+
+
 def with_tensor_indices(x: Tensor, index: Any, varies: Callable[[Any], bool]) -> tuple[Tensor, Any]:
     """The arguments of an equal `x[index]` in which each index that varies has an axis."""
     items = list(index) if isinstance(index, tuple) else [index]

@@ -23,7 +23,7 @@ from torch.overrides import TorchFunctionMode
 
 from . import _compat
 from ._compat import schema_of, without_function_modes
-from ._rewrites import DISTANCES, FROM_NUMBERS, from_tensors, with_tensor_indices
+from ._rewrites import DISTANCES, FROM_NUMBERS, determinant, from_tensors, with_tensor_indices
 
 aten = torch.ops.aten
 
@@ -139,6 +139,7 @@ class Trace(_compat.DispatchMode):
         self.exported: set[int] = set()  # those whose values left torch, or decided a shape
         self.is_opaque = False  # whether code that we cannot see into took part
         self.has_hooks = False
+        self.functions: set[str] = set()  # the names of the torch functions that were called
         self.inputs: list[Tensor] = []
         self.results: list[View] = []  # what the functions returned
         self.obstacle: str | None = None
@@ -312,7 +313,11 @@ class Trace(_compat.DispatchMode):
             return func(*args, **kwargs)
         if self.for_kernel and name in ("cdist", "pdist") and func in DISTANCES:
             return DISTANCES[func](*args, **kwargs)
+        is_determinant = self.for_kernel and name in ("det", "linalg_det") and not kwargs
+        if is_determinant and args[0].shape[-2:] in ((1, 1), (2, 2), (3, 3), (4, 4)):
+            return determinant(args[0])
         self._function, self._dispatched = name, set()
+        self.functions.add(name)
         if name == "__set__":
             if func.__self__.__name__ == "data":
                 self._assign_data(*args)

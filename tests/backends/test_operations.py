@@ -289,6 +289,9 @@ STRUCTURED = {
     "convolutions": {
         "stencil": lambda x, y: F.conv1d(x[:, None], weights(x, 2, 1, 3), weights(x, 2), padding=2),
         "groups": lambda x, y: F.conv1d(x.view(-1, 2, 3), weights(x, 4, 1, 2), None, 2, 1, 2, 2),
+        "grid": lambda x, y: F.grid_sample(
+            weights(x, 1, 2, 5, 4), y.view(1, -1, 3, 2), align_corners=True
+        )[0].movedim(1, 0),
         "image": lambda x, y: F.conv2d(image(x), weights(x, 2, 1, 2, 2), padding=(1, 0)),
         "transposed": lambda x, y: F.conv_transpose1d(
             x.view(-1, 2, 3), weights(x, 2, 3, 2), None, 2, 1, 1
@@ -322,6 +325,12 @@ STRUCTURED = {
         "cholesky solve": lambda x, y: (
             y.view(-1, 3, 2).cholesky_solve(L := torch.linalg.cholesky(positive(x)))
             + L.cholesky_inverse()[..., :2]
+        ),
+        "eigenvalues": lambda x, y: torch.linalg.eigvalsh(
+            positive(x).triu() + square(y)[:, :1, :1], "U"
+        ),
+        "larger determinant": lambda x, y: (
+            (x[:, :5, None] * y[:, None, :5] + torch.eye(5).to(x)).detach().det()
         ),
         "baddbmm": lambda x, y: square(x).baddbmm(square(x), square(y), beta=2, alpha=3),
         "indefinite": lambda x, y: torch.linalg.cholesky_ex(square(x.detach())).info,
@@ -373,6 +382,10 @@ def test_tensors_that_all_paths_share_get_their_gradients():
     functions = [
         lambda x, y: table[cells(x, 40)] * y[..., None] + F.embedding(cells(y, 9), table),
         lambda x, y: table.take(cells(x, 80)) + table.exp()[cells(y, 40), 1],
+        lambda x, y: x[:, :2] @ torch._weight_norm(table, table[:, :1].exp()).T,
+        lambda x, y: F.grid_sample(table[None, None], y.view(1, -1, 3, 2), align_corners=False)[
+            0, 0
+        ],
         lambda x, y: F.conv1d(x[:, None], kernel, bias, stride=2),
     ]
     function, (x, y) = side_by_side(functions), torch.randn(2, 11, 6)
@@ -509,6 +522,15 @@ def test_a_difference_that_is_zero_in_torch_is_zero(dtype):
 def test_coupled_paths_are_found(function, paths):
     with pytest.raises(Unsupported, match="couples the paths"):
         compiled(function, *torch.randn(2, paths, 6))[1]()
+
+
+def test_eigenvalues_of_the_largest_size_reach_rounding_even_if_repeated():
+    x = torch.randn(200, 6, 6) * torch.logspace(-3, 3, 200)[:, None, None]
+    x[::2] = x[::2].sign().relu() * (torch.rand(100, 6, 6) < 0.3)
+    function = lambda x, y: torch.linalg.eigvalsh(x.view(-1, 6, 6)) / (1 + x.norm(dim=1)[:, None])  # noqa: E731
+    assert_same({"eigvalsh": function}, x.flatten(1), x.flatten(1))
+    with pytest.raises(Unsupported, match="no eigenvectors"):
+        compiled(lambda x, y: torch.linalg.eigh(square(x))[1], x[:, 0], x[:, 1])[1]()
 
 
 def test_every_rule_is_tested(monkeypatch):

@@ -1,7 +1,9 @@
-"""The whole time loop in vector instructions, with one path in each lane.
+"""The whole time loop in vector instructions, with a path or an entry of one in each lane.
 
-`lowering` turns a trace into a graph of operations on one path's numbers, `programs` puts the loop
-and the noise around it, and `codegen` has LLVM compile that.
+`lowering` turns a trace into a `graph` of operations on one path's numbers, by the rules in
+`pointwise`, `indexing`, `reductions` and `linalg`. `kernel` puts the time loop and the `noise`
+around it, `plan` orders and fuses its loops, `codegen` writes them out for LLVM, and `machine`
+compiles and runs that.
 """
 
 from .instructions import current_target as settings

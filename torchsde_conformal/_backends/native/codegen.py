@@ -26,7 +26,7 @@ _HEADER = (
     "ptr noalias %tables, ptr noalias %scratch, i64 %batch, i64 %count)"
 )
 ALIGNMENT = 64
-# This many vectors of sums run side by side, so that they share their loads and none waits for another.
+# This many vectors of sums run side by side: they share their loads, and none waits for another.
 _SUMS_AT_ONCE = 8
 _SHORTEST_SEGMENT = 5
 _NEUTRAL = {"add": 0, "mul": 1, "or": False, "and": True, "max": -math.inf, "min": math.inf}
@@ -125,7 +125,7 @@ class Memory:
             self.store(pointer, dtype, place, value, exact=True)
             return
         if op == "copy":
-            value = apply("select", args=(self.mask, value, self.load(pointer, dtype, place)))
+            value = apply("select", args=(str(self.mask), value, self.load(pointer, dtype, place)))
             self.store(pointer, dtype, place, value, exact=False)
             return
         value = self.existing(value, op, dtype)
@@ -179,7 +179,7 @@ class Segments:
     @contextlib.contextmanager
     def outer(self, arrays: Sequence[np.ndarray]) -> Iterator[None]:
         with self.text.loop(len(self.starts)) as (self._segment, _):
-            self._bases = {}
+            self._bases: dict[bytes, str] = {}
             for offsets in arrays:
                 firsts = self.starts if self.stride(offsets) is None else offsets[self.starts]
                 if (key := (firsts - firsts[0]).tobytes()) not in self._bases:

@@ -1,13 +1,18 @@
-"""Small dense solves, by elimination with partial pivoting. Leading axes are batches."""
+"""Small dense solves, factorisations and eigenvalues. Leading axes are batches."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ..._tracing import View
 from .array import Array, Context, Rule, applied, constant, fma, joined, reduced, require, where
-from .indexing import moved
-from .reductions import first_extreme
+from .indexing import along_axis, moved
+from .reductions import first_extreme, sorted_along
+
+# Convergence is quadratic, so these sweeps reach rounding at these sizes.
+_LARGEST_EIGENPROBLEM, _SWEEPS = 6, 8
 
 
 def _swapped(rows: Array, place: Array) -> Array:
@@ -150,6 +155,45 @@ def _cholesky_solve(_: Context, b: Array, factor: Array, is_upper: bool) -> Arra
     return _substituted(lower.movedim(-1, -2), b, is_upper=True, is_unit=False)
 
 
+def _eigenvalues(_: Context, matrix: Array, triangle: str, has_vectors: bool) -> Any:
+    """By sweeps of Jacobi's rotations. The vectors' signs may differ from LAPACK's."""
+    if (size := matrix.length) > _LARGEST_EIGENPROBLEM:
+        return NotImplemented
+    graph = matrix.graph
+    matrix = matrix.movedim(-1, -1 - (triangle == "U"))
+    matrix = moved(lambda x: x.tril() + x.tril(-1).mT, matrix)
+    identity = matrix.like(torch.eye(size).tolist())
+    start = joined(
+        [matrix, identity], -2
+    )  # rotating the columns turns the identity into the vectors
+    always = constant(graph, [True], torch.bool).nodes
+    loop, variables = graph.begin_loop(
+        [(torch.bool, always), (start.dtype, start.nodes.ravel())], _SWEEPS
+    )
+    both = replace(start, nodes=variables[1].reshape(start.nodes.shape))
+    for p, q in itertools.combinations(range(size), 2):
+        entry, gap = both[..., p, q], (both[..., q, q] - both[..., p, p]) * 0.5
+        length = applied("copysign", applied("hypot", gap, entry), gap)
+        tangent = where(entry.equals(0), 0, entry / (gap + length))[..., None]
+        cosine = 1 / applied("sqrt", 1 + tangent * tangent)
+        both = _rotated(both, p, q, cosine, tangent)
+        turned = _rotated(both[..., :size, :].movedim(-1, -2), p, q, cosine, tangent)
+        both = joined([turned, both[..., size:, :]], -2)
+    last = graph.end_loop(loop, variables, [always, both.nodes.ravel()])[1]
+    both = replace(start, nodes=last.reshape(start.nodes.shape))
+    values, order = sorted_along(_diagonal(both[..., :size, :]), -1)
+    order = moved(lambda x: x[..., None, :].expand(matrix.shape), order)
+    vectors = along_axis(both[..., size:, :], -1, order).of(both[..., size:, :])
+    return values, vectors if has_vectors else None
+
+
+def _rotated(matrix: Array, p: int, q: int, cosine: Array, tangent: Array) -> Array:
+    columns = [matrix[..., k] for k in range(matrix.length)]
+    x, y = columns[p], columns[q]
+    columns[p], columns[q] = cosine * (x - tangent * y), cosine * (y + tangent * x)
+    return joined([column[..., None] for column in columns], -1)
+
+
 def _cross(_: Context, x: Array, y: Array, axis: int) -> Array:
     def rolled(z: Array, shift: int) -> Array:
         return moved(lambda each: each.roll(shift, axis), z)
@@ -166,6 +210,7 @@ RULES: dict[str, Rule] = {
     "cholesky_inverse": lambda c, x, is_upper: _cholesky_solve(
         c, x.like(torch.eye(x.length).tolist()), x, is_upper
     ),
+    "_linalg_eigh": _eigenvalues,
     "linalg_cross": _cross,
     "linalg_lu_solve": _lu_solve,
     "linalg_solve_triangular": _triangular,

@@ -155,6 +155,9 @@ class Lowering:
             return [self._of_literal(made).read(call.results[0])]  # type: ignore[arg-type]
         if call.operation.namespace == "torchsde_conformal":
             return self._loop(call)
+        solvers = self.root.trace.functions & {"linalg_eigh", "linalg_eigvalsh"}
+        if call.name == "_linalg_eigh" and solvers != {"linalg_eigvalsh"}:
+            raise Unsupported("the native kernel has no eigenvectors, whose signs LAPACK chooses")
         operation = _functional(call.operation)
         named = named_arguments(call.operation, call.args, call.keywords)
         named = {x.name: named[x.name] for x in schema_of(call.operation).arguments if not x.is_out}
@@ -167,6 +170,7 @@ class Lowering:
 
     def _decomposed(self, operation: Any, call: TracedOp) -> Sequence[Array | None]:
         function = decomposition_table().get(operation, getattr(operation, "impl_aten", None))
+        function = function or _MORE_DECOMPOSITIONS.get(call.name)
         if function is None or self.depth == _DEEPEST:
             raise Unsupported(f"the native kernel has no operation `{call.name}`")
         inner = Lowering(self.graph, trace := Trace(for_kernel=True), self)
@@ -184,6 +188,26 @@ class Lowering:
         views = [None if x is None else trace.view(x) for x in made]
         inner.run(trace.calls, list(inner.storages), [x for x in views if x])
         return [None if x is None else inner.read(x) for x in views]
+
+
+def _weight_norm_backward(g: Tensor, v: Tensor, gain: Tensor, norm: Tensor, _: int) -> Any:
+    of_gain = (g * v).sum_to_size(gain.shape) / (norm := norm.view(gain.shape))
+    return gain / norm * (g - v * (of_gain / norm)), of_gain
+
+
+def _grid_sample_backward(g: Tensor, image: Tensor, grid: Tensor, *options: Any) -> Any:
+    *form, (of_image, _) = options
+    image, grid = image.detach().requires_grad_(of_image), grid.detach().requires_grad_()
+    with torch.enable_grad():
+        y = decomposition_table()[torch.ops.aten.grid_sampler_2d.default](image, grid, *form)
+    found = torch.autograd.grad(y, [image, grid][not of_image :], g, materialize_grads=True)
+    return found if of_image else (None, *found)
+
+
+_MORE_DECOMPOSITIONS: dict[str, Any] = {
+    "_weight_norm_interface_backward": _weight_norm_backward,
+    "grid_sampler_2d_backward": _grid_sample_backward,
+}
 
 
 def _with(convert: Any, value: Any) -> Any:

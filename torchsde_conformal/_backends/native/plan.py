@@ -88,7 +88,9 @@ class Plan:
             count //= program.tile if x.section == Section.TILE else 1
             self.operations += count
             self.looped_operations += count * (x.size > 1)
-            self.products += count * (x.group.is_reduction and len(x.args) > 1)
+            self.products += count * (
+                x.group.is_reduction and len(x.args) > 1 and x.level == EACH_STEP
+            )
 
     def schedule(self, entry_lanes: int) -> None:
         """For loops that take `entry_lanes` entries in each round."""
@@ -236,9 +238,9 @@ class Plan:
                 # What the first section computes must last through all steps.
                 is_brief = live.section != Section.START and len(live.nodes) > 1
                 spare = free[live.arena, len(live.nodes)]
-                extra = padding if live.size > 1 else 0
+                extra = padding if len(live.nodes) > 1 else 0
                 self._place(live, spare.pop() if is_brief and spare else None, extra)
-                if is_brief and live.size > 1:
+                if is_brief:
                     ending[last_use[live.group.first]].append(live)
             for live in ending[index]:
                 free[live.arena, len(live.nodes)].append(self.slots[live.nodes[0]])

@@ -85,8 +85,8 @@ class Program:
         """Write to the port "flags" whether each path has failed a check at any step."""
         if self.graph.failures:
             flag = self.variable(constant(self.graph, False, torch.bool))
-            fails = self.graph.reduce("or", torch.bool, np.unique(self.graph.failures)[None])
-            self.assign(flag, replace(flag, nodes=fails[0]), Section.STEP, "accumulate")
+            for node in dict.fromkeys(self.graph.failures):  # one by one, as some may be in loops
+                self.assign(flag, replace(flag, nodes=np.array(node)), Section.STEP, "accumulate")
             access = Access(self.graph.port(FLAGS), 1, np.arange(1))
             self._effect("store", torch.bool, Section.END, flag.nodes.reshape(1), detail=access)
 

@@ -151,7 +151,7 @@ def _running_extreme(is_better: Callable[[Array, Array], Array]) -> Rule:
     return rule
 
 
-def _sorted(
+def sorted_along(
     x: Array, axis: int, is_descending: bool = False, part: slice = slice(None)
 ) -> list[Array]:
     """Values and indices. An entry's rank is the number that come before it, and NaN is largest."""
@@ -168,7 +168,7 @@ def _sorted(
 
 
 def _ranked(context: Context, x: Array, rank: int, axis: int, keeps: bool) -> list[Array]:
-    results = _sorted(x, axis, part=slice(rank - 1, rank))
+    results = sorted_along(x, axis, part=slice(rank - 1, rank))
     return results if keeps else [_without(each, [axis]) for each in results]
 
 
@@ -288,8 +288,8 @@ RULES: dict[str, Rule] = {
     "_log_softmax_backward_data": lambda _, g, y, axis, __: (
         g - exp(y) * reduced("add", [g], [axis])
     ),
-    "sort": lambda _, x, *options: _sorted(x, *options[-2:]),
-    "topk": lambda _, x, k, axis, largest, __: _sorted(x, axis, largest, slice(k)),
+    "sort": lambda _, x, *options: sorted_along(x, *options[-2:]),
+    "topk": lambda _, x, k, axis, largest, __: sorted_along(x, axis, largest, slice(k)),
     "kthvalue": _ranked,
     "median": _median,
     "convolution": _convolution,
