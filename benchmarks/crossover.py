@@ -11,7 +11,7 @@ from torch import nn
 
 import torchsde_conformal as tc
 from torchsde_conformal._backends import choice
-from torchsde_conformal._backends.native import kernel
+from torchsde_conformal._backends.native import machine
 from torchsde_conformal._containers import LRUCache
 
 from . import torch_solvers
@@ -53,7 +53,7 @@ def forced(name: str, sde: tc.LangevinSDE, y0: torch.Tensor, steps: int) -> Call
 
     @torch.no_grad()
     @mock.patch.multiple(choice, _COMPILERS=kernels, _kernels=cache, _plans=cache)
-    @mock.patch.object(kernel, "_check_pays", mock.Mock())
+    @mock.patch.object(machine, "_MOST_PRODUCTS", float("inf"))
     def run() -> Any:
         options = {"compile": True}
         return torchsde.sdeint(sde, y0, [0, steps / 100], None, "baoab", 0.01, options=options)

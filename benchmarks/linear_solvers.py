@@ -16,10 +16,11 @@ DIMENSIONS = (2, 4, 8, 12, 16, 24, 32)
 def dense_over_cg(d: int, paths: int, *, compiled: bool = False) -> float:
     sde = torch_solvers.model("conformal2", chain(d))
     y0 = torch.randn(paths, 2 * d, dtype=torch.float64) / 2
-    solve = functools.partial(torchsde.sdeint, sde, y0, [0.0, 2.0], method="conformal2", dt=0.05)
+    times = [0.0, 50.0 if compiled else 2.0]
+    solve = functools.partial(torchsde.sdeint, sde, y0, times, method="conformal2", dt=0.05)
     runs = {
-        "dense": functools.partial(solve, options={"linear_solver": "dense", "compile": compiled}),
-        "cg": functools.partial(solve, options={"linear_solver": "cg"}),
+        name: functools.partial(solve, options={"linear_solver": name, "compile": compiled})
+        for name in ("dense", "cg")
     }
     seconds = interleaved(runs, rounds=3)
     return float(np.median(seconds["dense"] / seconds["cg"]))
@@ -27,7 +28,7 @@ def dense_over_cg(d: int, paths: int, *, compiled: bool = False) -> float:
 
 def main() -> None:
     rows = [(paths, *(dense_over_cg(d, paths) for d in DIMENSIONS)) for paths in (1, 64, 1024)]
-    rows.append(("64, dense compiled", *(dense_over_cg(d, 64, compiled=True) for d in DIMENSIONS)))
+    rows.append(("64, compiled", *(dense_over_cg(d, 64, compiled=True) for d in DIMENSIONS)))
     header = ["paths", *(f"d={d}" for d in DIMENSIONS)]
     print_table("Time of dense over that of cg, anharmonic chain, float64, dt=0.05", header, rows)
 

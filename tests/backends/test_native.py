@@ -91,8 +91,8 @@ def test_atoms_a_chain_and_a_network_run_in_loops():
     )
 
 
-def test_a_dense_solve_in_nine_dimensions():
-    y0 = torch.randn(3, 18, requires_grad=True)
+def test_a_dense_solve_in_eight_dimensions():
+    y0 = torch.randn(3, 16, requires_grad=True)
     assert_gradients_agree(model(coupled), "conformal2", y0, [y0], ts=[0, 0.3])
 
 
@@ -107,6 +107,12 @@ def test_a_dense_solve_in_nine_dimensions():
 def test_conjugate_gradients_run_in_the_kernel(method, paths, settings):
     y0 = torch.randn(paths, 60, requires_grad=True)
     assert_gradients_agree(model(**settings), method, y0 / 2, [y0], ts=[0, 0.2])
+
+
+def test_torchs_compiler_says_how_to_avoid_conjugate_gradients(monkeypatch):
+    monkeypatch.setattr(choice, "_COMPILERS", {"inductor": choice.inductor})
+    with pytest.warns(UserWarning, match="conjugate gradients.*dense"):
+        solve(model(coupled), "conformal2", torch.zeros(2, 20), [0, 0.1], options=COMPILE)
 
 
 def test_the_kernel_falls_back_on_the_normal_equations_and_reports_faults():
@@ -268,8 +274,10 @@ def test_a_kernel_loads_into_a_fragmented_address_space():
     assert child.exitcode == 0
 
 
-@pytest.mark.parametrize("extension", ["avx2", "avx2 without SLEEF", "none"])
-def test_other_x86_processors(extension, builds, monkeypatch):
+@pytest.mark.parametrize(
+    ("extension", "paths"), [("avx2", 11), ("avx2 without SLEEF", 1), ("none", 11), ("none", 1)]
+)
+def test_other_x86_processors(extension, paths, builds, monkeypatch):
     host = instructions.current_target()
     if "+avx2" not in host.features:
         pytest.skip("This processor cannot run that code.")
@@ -279,7 +287,7 @@ def test_other_x86_processors(extension, builds, monkeypatch):
     )
     if extension != "avx2":
         monkeypatch.setattr(instructions, "_torch_library", lambda: None)
-    y0 = torch.randn(11, 4, requires_grad=True)
+    y0 = torch.randn(paths, 4, requires_grad=True)
     assert_gradients_agree(every_kind_of_instruction(), "conformal4", y0, [y0], ts=[0, 0.3])
 
 
@@ -307,6 +315,7 @@ def test_the_code_builds_for_processors_that_cannot_run_here(
     instructions.llvm().initialize_all_asmprinters()
     monkeypatch.setattr(instructions, "_host", lambda: other)
     monkeypatch.setattr(machine, "compiled", assembled)
-    with pytest.raises(NotImplementedError):
-        solve(every_kind_of_instruction(), "conformal4", torch.zeros(11, 4), options=COMPILE)
-    assert instruction in listings[0]
+    for sde, y0 in (every_kind_of_instruction(), torch.zeros(11, 4)), (model(), torch.zeros(1, 42)):
+        with pytest.raises(NotImplementedError):
+            solve(sde, "conformal4", y0, options=COMPILE)
+        assert instruction in listings.pop()

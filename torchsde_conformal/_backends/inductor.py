@@ -153,7 +153,10 @@ class _Graph:
             while (end := next(remaining)).name != "loop_end" or end.args[0] != call.results:
                 body.append(end)
             if limit > _LONGEST_UNROLLED:
-                raise Unsupported("conjugate gradients have no fixed number of iterations")
+                raise Unsupported(
+                    "conjugate gradients have no fixed number of iterations. For a small system, "
+                    'pass options={"linear_solver": "dense"}'
+                )
             for _ in range(limit):
                 self._alias(call.results, views)
                 self.extend(body, is_guarded=is_guarded)

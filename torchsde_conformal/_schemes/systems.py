@@ -17,8 +17,9 @@ from .scheme import INDEFINITE
 
 # Measured by benchmarks/linear_solvers.py.
 _DENSE_UP_TO = 8
-_COMPILED_DENSE_UP_TO = 24
 _INVERTED_UP_TO = 512
+# torch's compiler, which serves other devices than the CPU, cannot take conjugate gradients.
+_UNROLLED_DENSE_UP_TO = 24
 
 
 class Solution(NamedTuple):
@@ -96,7 +97,7 @@ System = Elementwise | Dense | Inverted | Iterative
 
 
 def choose(
-    inverse_mass: Linear, d: int, hessian: str | None, requested: str, is_compiled: bool
+    inverse_mass: Linear, d: int, hessian: str | None, requested: str, unrolls: bool
 ) -> type[System]:
     """The `requested` solver, or for "auto" the cheapest exact one for the promised `hessian`."""
     # torch.func and forward mode cannot follow a loop that stops on values.
@@ -107,7 +108,7 @@ def choose(
         return Elementwise
     if hessian == "constant" and d <= _INVERTED_UP_TO:
         return Inverted
-    crossover = _COMPILED_DENSE_UP_TO if is_compiled else _DENSE_UP_TO
+    crossover = _UNROLLED_DENSE_UP_TO if unrolls else _DENSE_UP_TO
     return Iterative if d > crossover and may_iterate else Dense
 
 

@@ -59,9 +59,8 @@ class SchemeStepper(Stepper):
         if scheme.is_implicit:
             with torch.no_grad():
                 M, d = model.coefficients.at(self.span[0]).inverse_mass, model.layout.dimension
-            self.system = systems.choose(
-                M, d, model.promise, options.linear_solver, options.compile
-            )
+            unrolls = options.compile and not y0.is_cpu
+            self.system = systems.choose(M, d, model.promise, options.linear_solver, unrolls)
         self.reads_time = bool(model.coefficients.schedules)
         self._guard = DampingGuard(scheme)
         if scheme.damping_limits is not None and not model.coefficients.schedules:
