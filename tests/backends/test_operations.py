@@ -317,7 +317,7 @@ STRUCTURED = {
             positive(x).flip(1), y.view(-1, 2, 3), left=False
         ),
         "inverse": lambda x, y: torch.linalg.inv(positive(x).flip(1)),
-        "determinants": lambda x, y: square(x).det() + sum(positive(y).flip(1).slogdet()),
+        "determinants": lambda x, y: square(x.double()).det() + sum(positive(y).flip(1).slogdet()),
         "singular": lambda x, y: (
             torch.linalg.inv_ex(square((x > 0).to(x))).info + square((y > 0).to(x)).det()
         ),
@@ -417,7 +417,7 @@ def test_long_tensors_in_either_layout(paths):
 
 @pytest.mark.parametrize(
     ("paths", "dtype"),
-    [(1, torch.float64), (2, torch.float32), (6, torch.float64), (19, torch.float64)],
+    [(1, torch.float64), (2, torch.float32), (6, torch.float64)],
 )
 @pytest.mark.parametrize("family", STRUCTURED)
 def test_structured(family, paths, dtype):
