@@ -61,6 +61,7 @@ def test_the_value_is_the_plain_mean_and_no_gradient_goes_through_the_states(dty
     ys = torch.randn(2, 3, 10, 2, dtype=dtype, requires_grad=True)
     for observable, values in [
         (position, ys[..., 0]),
+        (lambda y, column=1: y[:, column], ys[..., 1]),
         (lambda y: y[:, :, None] * y[:, None], ys[..., None] * ys[..., None, :]),
         (lambda q, p: q.add_(1)[:, 0] > 0, (ys[..., 0] > -1).to(dtype)),
     ]:

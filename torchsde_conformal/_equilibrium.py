@@ -1,6 +1,5 @@
 """Means under the Gibbs density, differentiated by reweighting the samples."""
 
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -25,6 +24,7 @@ from ._model.equation import Linear
 from ._model.field import Field
 from ._model.langevin import shape_of
 from ._modes import is_transformed, solver_modes
+from ._studies.observables import is_of_state
 from ._warnings import warn
 
 # A covariance of n samples is too small by 1/n.
@@ -63,7 +63,7 @@ def equilibrium_mean(sde: Any, ys: Tensor, observable: Callable[..., Tensor]) ->
     with solver_modes(ys.device):
         kT, inverse_mass = converted(_temperature_and_inverse_mass(sde, shape, batch), ys)
     field, d = Field(sde.potential, True, False, shape, sde.potential), math.prod(shape)
-    observe = _of_state(observable, sde)
+    observe = _of_state(observable, sde, samples[0])
 
     def energy(y: Tensor) -> Tensor:
         potential, p = field.evaluate(None, y[:, :d]).flatten(), y[:, d : 2 * d]
@@ -175,17 +175,13 @@ def _temperature_of_noise(given: equation.Given, d: int) -> tuple[Tensor, bool]:
     return kT, torch.allclose(actual, kT * unit, rtol=MATRIX_TOLERANCE, atol=floor)
 
 
-def _of_state(observable: Any, sde: Any) -> Callable[[Tensor], Tensor]:
+def _of_state(observable: Any, sde: Any, example: Tensor) -> Callable[[Tensor], Tensor]:
     if not callable(observable):
         raise TypeError(f"`observable` must be a function of (q, p) or of y, got {observable!r}.")
-    try:
-        inspect.signature(getattr(observable, "forward", observable)).bind("q", "p")
-        takes_two = True
-    except TypeError:
-        takes_two = False
+    takes_y = is_of_state("observable", observable, lambda: sde.unpack(example.clone()))
 
     def observe(y: Tensor) -> Tensor:
-        value = observable(*(x.clone() for x in (sde.unpack(y) if takes_two else [y])))
+        value = observable(*(x.clone() for x in ([y] if takes_y else sde.unpack(y))))
         if not isinstance(value, Tensor) or value.shape[:1] != y.shape[:1]:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(type(value))
             raise ValueError(

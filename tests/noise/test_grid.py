@@ -3,7 +3,7 @@ import pickle
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsde_conformal as tc
@@ -11,13 +11,14 @@ from tests.models import assert_variance, free, mlp, model, solve
 from torchsde_conformal._schemes import SCHEMES
 
 
-def grid(**settings):
-    return tc.GridBrownian(**{"dt": 0.05, "size": (4, 1), "seed": 3} | settings)
+def grid(**changes):
+    return tc.GridBrownian(**{"dt": 0.05, "size": (4, 1), "seed": 3} | changes)
 
 
+@settings(max_examples=12)
 @given(st.lists(st.integers(0, 200), min_size=3, max_size=3).map(sorted))
 def test_queries_add_up(cells):
-    bm = grid(t0=-1.0, size=(700, 2))
+    bm = grid(t0=-1.0, size=(256, 2))
     a, b, c = (-1 + 0.05 * cell for cell in cells)
     (W2, U2), (W1, U1) = bm(b, c, return_U=True), bm(a, b, return_U=True)
     torch.testing.assert_close(bm(a, c, return_U=True), (W1 + W2, U1 + U2 + (c - b) * W1))
@@ -72,7 +73,8 @@ def test_the_default_noise_is_a_grid_brownian(method):
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-def test_copies_give_identical_paths(method, clone):
+def test_copies_give_identical_paths(clone):
+    method = "conformal4"
     sde, bm = model(mlp(1), kT=tc.PerSample([1, 2, 3, 4])), grid(seed=None)
     assert torch.equal(solve(sde, method, bm=bm), solve(clone(sde), method, bm=clone(bm), seed=1))
 

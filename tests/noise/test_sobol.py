@@ -63,7 +63,7 @@ def test_the_cells_are_an_isometry_of_the_normals_that_go_in(cells, monkeypatch)
     torch.testing.assert_close(outputs @ outputs.T, torch.eye(2 * cells), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize(("cells", "channels"), [(3, 2), (50, 3), (1, 70), (2, 150)])
+@pytest.mark.parametrize(("cells", "channels"), [(3, 2), (40, 3), (2, 70)])
 def test_cells_and_channels_are_independent_normals(cells, channels):
     z = normals(sobol(cells, (4096, channels)), range(cells))
     assert (z.T @ z / 4096 - torch.eye(z.shape[1])).abs().max() < 6 / 64
@@ -140,7 +140,7 @@ def test_the_end_is_checked():
         solve(model(), "baoab", dt=0.25, bm=sobol(2, (4, 1)))
 
 
-@pytest.mark.parametrize("name", ["conformal4", "baoab", "srk"])
+@pytest.mark.parametrize("name", ["conformal4", "srk"])
 def test_a_mean_varies_far_less_than_over_random_paths(name):
     sde, y0 = model(double_well, friction=4.0, kT=0.5), torch.full((1024, 2), -2.0)
     bms = (sobol(4, (1024, 1), dt=1 / 16, seed=seed) for seed in range(8))

@@ -38,6 +38,19 @@ def everything(device):
     ).to(device)
 
 
+@pytest.mark.parametrize("sde", [model(), well()], ids=["stated", "plain"])
+def test_first_passage(sde):
+    def states(y0):
+        until = lambda y: y[:, 0].abs() > 1.5  # noqa: E731
+        return tc.first_passage(sde, y0.repeat(9, 1), until=until, t1=4.0, dt=0.125, seed=0).states
+
+    assert_same_on_both(states)
+
+
+def test_equilibrium_mean():
+    assert_same_on_both(lambda y0: tc.equilibrium_mean(model(), y0, OBSERVABLES["q"]))
+
+
 def test_every_method_and_addition(method):
     ts = torch.tensor([0, 0.3], dtype=torch.float64)
     assert_same_on_both(lambda y0: solve(everything(y0.device), method, y0, ts, logqp=True)[0], 5)

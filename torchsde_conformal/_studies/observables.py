@@ -285,7 +285,13 @@ def _state_function(
 
 
 def _takes_state(problem: Problem, label: str, function: Callable[..., Tensor]) -> bool:
-    """Whether `function` is to be called with `y`, and not with `q` and `p`."""
+    return is_of_state(label, function, lambda: problem.model.layout.unpack(problem.y0.clone()))
+
+
+def is_of_state(
+    label: str, function: Callable[..., Tensor], example: Callable[[], tuple[Tensor, ...]]
+) -> bool:
+    """Whether `function` is to be called with `y`, and not with `q` and `p` like `example()`."""
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except ValueError:  # a builtin
@@ -301,9 +307,10 @@ def _takes_state(problem: Problem, label: str, function: Callable[..., Tensor]) 
     if named:  # `lambda y, i=i` binds a constant, and `lambda q, p=None` or `q, *_` ignores p
         is_constant = len(named) > 1 and named[1].default is not None and named[1].name != "p"
         return is_constant or named[0].name == "y"
+    q, p = example()
     try:
-        with solver_modes(problem.y0.device):
-            function(*problem.model.layout.unpack(problem.y0.clone()))
+        with solver_modes(q.device):
+            function(q, p)
     except TypeError:
         return True
     return False

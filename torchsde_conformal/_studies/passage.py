@@ -407,10 +407,13 @@ class _Paths:
 
 def _run_all(paths: _Paths, workers: WorkerGroup, pressed: threading.Event) -> None:
     """Until every worker has finished, or one is interrupted."""
-    advice = "That is if paths go on arriving at the rate so far. Ctrl-C returns what there is."
+    advice = (
+        "That is if paths go on arriving at the rate so far, and may be far too short if none has. "
+        "Ctrl-C returns the result for the time reached."
+    )
     estimate = Progress(0, "first_passage", advice=advice)
     with progress_bar(workers, "first_passage", workers.paths) as bar:
-        bar.unit = "path"
+        bar.unit, bar.miniters, bar.dynamic_miniters = "path", 0, False  # arrivals may be rare
         while True:
             deadline = time.monotonic() + _SECONDS_BETWEEN_REPORTS
             try:
@@ -506,6 +509,6 @@ def _exponential_tail(
     if exposure == 0:
         return start, math.nan, math.nan, None
     if events < _FEWEST_IN_TAIL / 4:
-        remark = f"Arrivals in the tail: only {events}. Use more paths, or a later `t1`."
+        remark = f"The rate rests on few arrivals ({events}). Use more paths, or a later `t1`."
     # With no arrival, the 95% interval still reaches three of them.
     return start, events / exposure, max(math.sqrt(events), 3 / 1.96) / exposure, remark
