@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,53 +13,33 @@ from .._modes import UNCHANGED, UserFunction, is_transformed
 from .calls import called, check_result, shaped_copy
 
 
-class LocalField(Protocol):
-    @property
-    def point(self) -> Tensor: ...
-
-    @property
-    def f(self) -> Tensor: ...
-
-    @property
-    def is_tracked(self) -> bool:
-        """Whether the caller's own backward pass will come through here."""
-
-    def jacobian(self, v: Tensor) -> Tensor:
-        """`∇f v`: for a potential, the Hessian-vector product."""
-
-    def jacobian_transposed(self, v: Tensor) -> Tensor: ...
-
-    def along(self, v: Tensor) -> "LocalField":
-        """The field `q -> ∇f(q) v`. `v` must not have been computed from this object."""
-
-    def plus(self, other: Any, weight: Tensor) -> "LocalField":
-        """The sum with `weight` times a field that came from `along`."""
-
-
 @dataclass
 class GraphField:
-    """Holds autograd's graph of one call."""
+    """A field at one point of each path, with products by its Jacobian, from autograd's graph."""
 
     point: Tensor
     graph: Tensor
     is_symmetric: bool
-    is_tracked: bool
+    is_tracked: bool  # whether the caller's own backward pass will come through here
 
     @property
     def f(self) -> Tensor:
         return self.graph if self.is_tracked else self.graph.detach()
 
     def jacobian(self, v: Tensor) -> Tensor:
+        """`∇f v`: for a potential, the Hessian-vector product."""
         return self._push_forward(v, self._tracks(v))
 
     def jacobian_transposed(self, v: Tensor) -> Tensor:
         return pull_back(self.graph, self.point, v, self._tracks(v))
 
     def along(self, v: Tensor) -> "GraphField":
+        """The field `q -> ∇f(q) v`. `v` must not have been computed from this object."""
         graph = self._push_forward(v, create_graph=True)
         return GraphField(self.point, graph, self.is_symmetric, self._tracks(v))
 
-    def plus(self, other: "GraphField", weight: Tensor) -> "GraphField":
+    def plus(self, other: Any, weight: Tensor) -> "GraphField":
+        """The sum with `weight` times a field that came from `along`."""
         with torch.enable_grad():
             graph = self.graph + weight * other.graph
         is_tracked = other.is_tracked or weight.requires_grad
@@ -84,7 +64,7 @@ class GraphField:
 
 @dataclass(frozen=True)
 class FunctionalField:
-    """For `torch.func` and forward mode, which cannot see into a graph that we make."""
+    """The same for `torch.func` and forward mode, which cannot see into a graph that we make."""
 
     function: Callable[[Tensor], Tensor]
     point: Tensor
@@ -106,7 +86,7 @@ class FunctionalField:
     def along(self, v: Tensor) -> "FunctionalField":
         return self._of(lambda q: FunctionalField(self.function, q, self.is_symmetric).jacobian(v))
 
-    def plus(self, other: "FunctionalField", weight: Tensor) -> "FunctionalField":
+    def plus(self, other: Any, weight: Tensor) -> "FunctionalField":
         return self._of(lambda q: self.function(q) + weight * other.function(q))
 
     def _of(self, function: Callable[[Tensor], Tensor]) -> "FunctionalField":
@@ -117,6 +97,7 @@ class FunctionalField:
         return torch.func.vjp(self.function, self.point)
 
 
+LocalField = GraphField | FunctionalField
 Time = Tensor | None
 
 
@@ -148,7 +129,7 @@ class Field(NamedTuple):
 
     def evaluate(self, t: Time, q: Tensor) -> Tensor:
         """The user's function itself: energies, or forces as `(batch, d)`."""
-        return self._evaluate_on(t, self._handed_over(q))
+        return self._evaluate_on(t, self._argument(q))
 
     def from_value(self, value: Tensor, point: Tensor, *, create_graph: bool) -> Tensor:
         """`f`, from what `evaluate` gave at `point`."""
@@ -156,7 +137,7 @@ class Field(NamedTuple):
             return pull_back(value, point, torch.ones_like(value), create_graph)
         return -value
 
-    def _handed_over(self, q: Tensor) -> Tensor:
+    def _argument(self, q: Tensor) -> Tensor:
         return shaped_copy(q, self.shape) if self.label is None else q
 
     def _evaluate_on(self, t: Time, shaped: Tensor) -> Tensor:
@@ -182,7 +163,7 @@ class Field(NamedTuple):
                 point = q.view_as(q)
             else:
                 point = q.detach().requires_grad_(self.is_potential or keep_graph)
-            value = self._evaluate_on(t, copy := self._handed_over(point))
+            value = self._evaluate_on(t, copy := self._argument(point))
             # A force that uses autograd itself makes a leaf of the copy.
             leaf = point if point.requires_grad else copy
             tracked = training and (q.requires_grad or reaches_other_leaf(value, leaf))
