@@ -37,6 +37,8 @@ _DYNAMICS = {"f", "g", "g_prod", "f_and_g", "f_and_g_prod"}
 
 
 class PhasePoint(NamedTuple):
+    """The positions `q` and the momenta `p` of a state, each `(..., *shape)`."""
+
     q: Tensor
     p: Tensor
 
