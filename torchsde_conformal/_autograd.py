@@ -56,19 +56,7 @@ def leaves_among(nodes: list[Any]) -> list[Tensor]:
 
 
 def reaches_other_leaf(output: Tensor, leaf: Tensor) -> bool:
-    if output.grad_fn is None:
-        return output.requires_grad and output is not leaf
-    nodes: list[Any] = [output.grad_fn]
-    seen: set[Any] = {None}
-    for node in nodes:
-        parents = node.next_functions
-        if not parents and getattr(node, "variable", None) is not leaf:
-            return True
-        for parent, _ in parents:
-            if parent not in seen:
-                seen.add(parent)
-                nodes.append(parent)
-    return False
+    return any(x is not leaf for x in leaves_of(output))
 
 
 def partial_gradients(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._arguments import finite_number
 from ._binding import bind
-from ._checks.symmetry import is_gradient
+from ._checks.differences import is_gradient
 from ._compat import outside_dynamo
 from ._model.bound import BoundModel, Columns
 from ._model.calls import RandomState

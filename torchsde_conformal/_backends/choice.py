@@ -183,7 +183,8 @@ class _Plan:
         self.trained = [places[x] for x in step.trained]
         self.captured = {v.storage: places[x] for x, v in trace.captured.items() if x in places}
         # The operations that compute constants from captured tensors, such as `raw.exp()`.
-        needed, self.calls = self.kernel.reads & trace.reached_from(*self.captured), []
+        self.calls: list[TracedOp] = []
+        needed = self.kernel.reads & trace.reached_from(*self.captured)
         for call, flow in zip(reversed(trace.calls), reversed(trace.flows), strict=True):
             if not needed.isdisjoint(flow.writes):
                 self.calls.insert(0, call)

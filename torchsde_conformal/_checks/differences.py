@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._autograd import partial_gradients
+from .._model.bound import BoundModel
 from .._model.calls import direction, extent_of, may_leave_domain, points_around
 from .._model.field import Field, Time
 from .._modes import substituting
@@ -30,6 +31,7 @@ _ROUNDING_MARGIN = 2
 _MOST_SUSPECTS = 3
 _OCTAVES = 40
 _CACHED_NUMBERS = 2**18
+_LARGEST_MATRIX = 256
 
 
 class Sample(NamedTuple):
@@ -282,3 +284,40 @@ def _largest_jump(window: _Windows, index: int, start: float, end: float) -> flo
         start, end = panels[int((mismatches - mismatches.median()).abs().argmax())]
     narrow = window(start, end)
     return float(narrow.mismatch[index].abs() - narrow.noise[index]) * (end - start)
+
+
+def is_gradient(model: BoundModel, t0: float, y0: Tensor) -> bool:
+    """By differences, since a force may have no derivative in autograd.
+
+    A plain model may have velocities, whose rate is a gradient only times the masses.
+    """
+    t, q = model.time_like.new_tensor(t0), model.layout.q_of(y0.detach())
+    extent, eps = extent_of(q) or 1.0, torch.finfo(q.dtype).eps
+    points = [q + extent / 16 * direction(q, seed) for seed in (0, 1)]
+
+    def slope(point: Tensor, along: Tensor) -> Tensor:
+        shift = eps ** (1 / 3) * extent * along
+        rise = model.field(t, point + shift) - model.field(t, point - shift)
+        return _in_float64(rise[0])
+
+    u, v = direction(q[:1], seed=2), direction(q[:1], seed=3)
+    terms = _in_float64(v[0]) * slope(points[0], u), _in_float64(u[0]) * slope(points[0], v)
+    tolerance = 100 * eps ** (2 / 3)
+    if (terms[0] - terms[1]).sum().abs() <= tolerance * terms[0].norm():
+        return True
+    if model.field.label is None or q.shape[1] > _LARGEST_MATRIX:
+        return False
+    units = torch.eye(q.shape[1], dtype=q.dtype, device=q.device)
+    jacobians = [torch.stack([slope(x, unit) for unit in units], dim=1) for x in points]
+    rate = model.coefficients.at(t0).inverse_mass.as_matrix(q.shape[1])[0]
+    return _are_symmetric_with_masses(torch.stack([*jacobians, rate]), tolerance)
+
+
+def _are_symmetric_with_masses(matrices: Tensor, tolerance: float) -> bool:
+    """Whether some positive `m` gives `mᵢ Aᵢⱼ = mⱼ Aⱼᵢ` in each of the `matrices`."""
+    matrices = matrices / matrices.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    squares = torch.diag(matrices.square().sum((0, 2))) - (matrices * matrices.mT).sum(0)
+    values, vectors = torch.linalg.eigh(squares)
+    solutions = vectors[:, values <= tolerance**2 + 1e-14]
+    masses = solutions @ solutions.sum(0)
+    return bool((masses > 1e-8).all())
