@@ -12,8 +12,7 @@ from ._studies.compare import compare
 from ._studies.comparison import Comparison
 from ._studies.ergodic import ergodic_average
 from ._studies.expectation import Expectation, expectation
-from ._studies.linearising.defect import conformal_defect
-from ._studies.linearising.moments import Moments, linear_moments
+from ._studies.linear import Moments, conformal_defect, linear_moments
 from ._studies.observables import Histogram
 from ._studies.passage import FirstPassage, first_passage
 from ._torchsde.hooks import register as _register

@@ -15,6 +15,21 @@ ROOT = Path(__file__).parents[2]
 OBSERVABLES = {"cos": lambda q, p: torch.cos(q + p)[:, 0], "p2": lambda q, p: p[:, 0] ** 2}
 
 
+class Plain:
+    """`rates(*columns)` gives the drift's columns. The noise is constant."""
+
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self, rates, noise):
+        self.rates, self.noise = rates, noise
+
+    def f(self, t, y):
+        return torch.stack(self.rates(*y.unbind(1)), 1)
+
+    def g(self, t, y):
+        return y.new_tensor(self.noise).expand_as(y)
+
+
 def paper_well(potential=double_well, **settings):
     return model(potential, **{"friction": 4.0, "kT": 0.5} | settings)
 
@@ -28,10 +43,13 @@ def long_run(sde=None, y0=None, **changes):
 
 def numbers(average):
     """Everything that an average reports, in one vector."""
-    scalars = average.mean, average.stderr, average.effective_sample_size
-    tensors = *average.path_means.values(), *average.running_mean.values(), average.times
-    listed = torch.tensor([x for values in scalars for x in values.values()])
-    return torch.cat([listed, *tensors, average.state.flatten().double()])
+    tables = average.mean, average.stderr, average.effective_sample_size
+    parts = [
+        x for table in (*tables, average.path_means, average.running_mean) for x in table.values()
+    ]
+    return torch.cat(
+        [torch.as_tensor(x).flatten().double() for x in (*parts, average.times, average.state)]
+    )
 
 
 def well_that_calls(action, after):
@@ -54,7 +72,9 @@ def sharded_studies(paths, **options):
     sde = paper_well(lambda q: double_well(q) + tilt * q[:, 0], kT=tc.PerSample(kT))
     observables = OBSERVABLES | {"heat": lambda q, p: p[:, 0] ** 2 / kT}
     y0 = torch.linspace(-1, 1, 2 * paths).reshape(paths, 2)
-    average = long_run(sde, y0, t1=30.0, observables=observables, **options)
+    observables["bins"] = tc.Histogram(lambda y: y, torch.linspace(-2, 2, 20))
+    groups = torch.arange(paths) // 2 % 2
+    average = long_run(sde, y0, t1=30.0, observables=observables, groups=groups, **options)
     comparison = tc.compare(
         sde, y0, t1=0.3, observables=observables, methods=["srk"], dts=[0.3, 0.1], **options
     )
@@ -64,7 +84,9 @@ def sharded_studies(paths, **options):
     levels = torch.linspace(0.5, 1.5, paths)
     escape = tc.first_passage(sde, y0, until=lambda y: y[:, 0] > levels, t1=9.0, dt=0.1, **options)
     means = torch.cat([means, escape.times, escape.states.flatten(), torch.tensor([escape.rate])])
-    return torch.cat([numbers(average), *errors, comparison.strong_error["srk"], means])
+    return torch.cat(
+        [numbers(average), *map(torch.flatten, errors), comparison.strong_error["srk"], means]
+    )
 
 
 def _killed(folder):

@@ -69,6 +69,20 @@ def test_a_later_end_continues_bit_for_bit(path, method):
     assert torch.equal(numbers(resumed), numbers(long_run(sde, y0, t1=6.0, dt=0.02, method=method)))
 
 
+def test_histograms_and_groups_continue_bit_for_bit(path):
+    def histogram(bins):
+        return {"h": tc.Histogram(lambda q, p: q, torch.linspace(-1, 1, bins))} | OBSERVABLES
+
+    settings = {"y0": torch.ones(70, 2), "observables": histogram(30), "compile": True}
+    settings |= {"groups": torch.arange(70) < 3}
+    long_run(t1=1000.0, checkpoint=path, **settings)
+    assert header(path)["step"] > 0
+    resumed = long_run(t1=2500.0, checkpoint=path, seed=None, **settings)
+    assert torch.equal(numbers(resumed), numbers(long_run(t1=2500.0, **settings)))
+    check_refused(path, "edges` was", **settings | {"observables": histogram(31)})
+    check_refused(path, "`groups` was", **settings | {"groups": torch.arange(70) < 4})
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_saves_before_an_interrupt_or_error_ends_the_run(path, uninterrupted, error):
     def interrupt():
@@ -133,6 +147,7 @@ def test_refuses_another_schedule_or_extra_force(path, name):
 def test_version_1_still_resumes(saved, uninterrupted):
     sde = well_that_calls(lambda: pytest.fail("The run started afresh."), after=300)
     resumed = long_run(sde, checkpoint=saved)
+    assert header(saved)["version"] == 2
     torch.testing.assert_close(numbers(resumed), uninterrupted, rtol=1e-9, atol=1e-11)
 
 

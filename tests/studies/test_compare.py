@@ -148,7 +148,12 @@ def test_chunks_do_not_part_paths_that_feel_each_other(where):
 
 
 def test_compiling_changes_only_rounding():
-    settings = {"methods": ["srk", "baoab"], "dts": [0.25, 0.1], "chunk_size": 2}
+    settings = {
+        "methods": ["srk", "baoab"],
+        "dts": [0.25, 0.012],
+        "y0": torch.ones(4, 2),
+        "chunk_size": 2,
+    }
     torch.testing.assert_close(*(study(compile=x, **settings).error for x in (False, True)))
 
 
@@ -241,6 +246,18 @@ def test_plots_on_given_axes(well, plt, against):
     assert line.get_xydata().tolist() == expected.tolist()
 
 
+@pytest.mark.parametrize("is_given", [False, True])
+def test_the_legend_covers_no_data_and_explains_hollow_marks(well, plt, is_given):
+    figure = well.plot("cos", ax=plt.subplots()[1] if is_given else None)
+    figure.canvas.draw()
+    legend = figure.axes[-1].get_legend()
+    assert "lost in noise" in legend.get_texts()[-1].get_text()
+    box = legend.get_window_extent()
+    assert box.x1 < figure.bbox.x1
+    for ax in figure.axes:
+        assert not any(box.count_contains(ax.transData.transform(x.get_xydata())) for x in ax.lines)
+
+
 def test_plot_names_the_missing_extra(well, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"torchsde-conformal\[plot\]"):
@@ -256,6 +273,7 @@ def test_plot_names_the_missing_extra(well, monkeypatch):
         ({"dts": []}, "`dts` is empty"),
         ({"dts": [0.1, -1]}, "`dts` must be a positive"),
         ({"dts": [0.25, 0.3]}, "into 2 steps"),
+        ({"dts": [1e-12]}, "`dts` has 1e-12, whose fine run"),
         ({"t1": 0.0}, "`t1` must be a positive"),
         ({"reference": {"cos": 0.0}}, "exact value for each"),
         ({"reference": {"cos": 0.0, "p2": math.nan}}, "must be a finite"),

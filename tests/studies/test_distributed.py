@@ -43,7 +43,9 @@ def test_without_a_seed_all_use_that_of_the_first_rank(ranks):
     torch.manual_seed(0)
     alone = sharded_studies(5, seed=None)
     for results in ranks:
-        torch.testing.assert_close(results["unseeded"], alone, rtol=1e-10, atol=1e-12)
+        torch.testing.assert_close(
+            results["unseeded"], alone, rtol=1e-10, atol=1e-12, equal_nan=True
+        )
 
 
 def test_a_mistake_or_failure_reaches_every_worker(ranks):

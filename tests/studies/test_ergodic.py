@@ -56,40 +56,33 @@ def test_blocks_hold_the_sums_however_samples_arrive(lengths):
     assert blocks.width == 1 or len(expected) > 2
 
 
-def check_coverage(averages, name, exact):
-    scores = torch.tensor([(x.mean[name] - exact) / x.stderr[name] for x in averages])
-    covered = (scores.abs() < 1.96).double().mean()
-    print(f"{covered:.1%} of {len(scores)} intervals cover")
-    assert abs(covered - 0.95) < 3 * math.sqrt(0.95 * 0.05 / len(scores))
-    assert abs(scores.std() - 1) < 3 / math.sqrt(2 * len(scores))
-
-
 def test_compiled_run_equals_eager_and_covers_for_one_path():
     def run(**changes):
-        return long_run(y0=torch.tensor([[1.0, 0.0]]), dt=0.125, **changes)
+        return long_run(**{"y0": torch.tensor([[1.0, 0.0]]), "dt": 0.125} | changes)
 
     torch.testing.assert_close(numbers(run(compile=True)), numbers(run()))
     # By quadrature. The bias of this step is far below one run's standard error.
     gibbs_mean = 0.4443302878
-    runs = [run(t1=256.0, burn_in=10.0, seed=seed, compile=True) for seed in range(150)]
-    check_coverage(runs, "cos", gibbs_mean)
+    found = run(y0=torch.ones(150, 2), t1=256.0, burn_in=10.0, groups=range(150), compile=True)
+    scores = (found.mean["cos"] - gibbs_mean) / found.stderr["cos"]
+    assert abs((scores.abs() < 1.96).double().mean() - 0.95) < 3 * math.sqrt(0.95 * 0.05 / 150)
+    assert abs(scores.std() - 1) < 3 / math.sqrt(2 * 150)
 
 
 @pytest.mark.parametrize(
     "setting",
-    [
-        Setting(0.1, 2, 500),
-        Setting(20, 1, 1500),
-        Setting(0.5, 8, 100),
-        Setting(2, 64, 50),
-        Setting(8, 200, 20, True),
-    ],
+    [Setting(20, 1, 1500), Setting(0.5, 8, 200), Setting(2, 64, 50), Setting(8, 40, 200, True)],
     ids=str,
 )
-def test_intervals_cover_or_the_run_says_that_it_is_too_short(setting):
+def test_the_intervals_of_runs_that_are_long_enough_cover(setting):
     covers, is_short = time_averages(setting, runs := 400)
-    margin = 3 * math.sqrt(0.95 * 0.05 / runs)
-    assert is_short.mean() > 0.9 or abs(covers.mean() - 0.95) < margin
+    assert is_short.mean() < 0.25
+    assert abs(covers.mean() - 0.95) < 3 * math.sqrt(0.95 * 0.05 / runs)
+
+
+@pytest.mark.parametrize("setting", [Setting(0.1, 2, 500), Setting(8, 200, 20, True)], ids=str)
+def test_runs_that_are_too_short_say_so(setting):
+    assert time_averages(setting, 50)[1].mean() > 0.9
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -289,6 +282,10 @@ def test_plot_shows_the_running_mean(plt):
         ({"method": "conformal2", "dt": 0.5}, "needs friction"),
         ({"every": 0}, "`every` must be at least 1"),
         ({"every": 591}, "`every` must not exceed the 590 steps"),
+        ({"groups": [0, 1]}, "`groups` must hold one integer for each of the 3 paths"),
+        ({"groups": [0.0, 1.0, 0.5]}, "`groups` must hold one integer"),
+        ({"groups": [0, 10**12, 1]}, "`groups` must use every label"),
+        ({"observables": {"w": lambda t, q, p: q}}, "must take `y`, or `q` and `p`"),
         ({"seed": 1.5}, "`seed` must be an integer"),
         ({"observables": {}}, "`observables` is empty"),
         ({"observables": {"q": lambda q, p: q.mean()}}, "one number per path"),

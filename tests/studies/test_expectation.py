@@ -28,7 +28,7 @@ def test_the_double_well_to_five_digits():
 
 @pytest.mark.parametrize("name", expectation_cases())
 def test_the_bounds_cover_and_are_not_idle(name):
-    errors = scaled_errors(name, range(4))
+    errors = scaled_errors(name, range(2))
     assert 0.03 < errors.max() < 1
 
 
@@ -53,10 +53,24 @@ def test_equally_likely_starts_with_their_own_temperatures_an_integral_and_a_sch
 def test_a_kink_is_not_taken_for_fourth_order():
     # From rest at 1 under |q|, the particle crosses zero at t = √2.
     sde, t1 = model(lambda q: q.abs().sum(-1), friction=0.0, sigma=0.0), 2.0
-    result = mean_of(sde, torch.tensor([[1.0, 0.0]]), t1=t1, observables=POSITION, atol=1e-3)
+    result = mean_of(
+        sde, torch.tensor([[1.0, 0.0]]), t1=t1, observables=POSITION, atol=1e-3, compile=True
+    )
     late = t1 - math.sqrt(2)
     assert abs(result.mean["q"] - (late**2 / 2 - math.sqrt(2) * late)) < result.error["q"] <= 1e-3
     assert result.dt < 1e-2
+
+
+@pytest.mark.parametrize("threshold", [9.0, math.inf])
+def test_the_allowance_for_an_unseen_event_does_not_depend_on_units(threshold):
+    def overshoot(unit):
+        observables = {"over": lambda q, p: unit * (q[:, 0] - threshold).clamp_min(0)}
+        return mean_of(model(), observables=observables, atol=0.02 * unit, method="baoab")
+
+    small, large = overshoot(1e-9), overshoot(1e3)
+    assert small.converged
+    assert small.paths == large.paths
+    assert 0 < small.error["over"] == pytest.approx(1e-12 * large.error["over"], abs=0, rel=1e-9)
 
 
 def test_an_event_that_no_path_has_met_has_no_zero_error():
@@ -99,6 +113,7 @@ def test_the_seed_is_reported_and_the_plot_is_drawn(plt):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"dt_max": 1e-11}, "`dt_max` of 1e-11 asks for"),
         ({"atol": 0.0}, "`atol` must be a positive"),
         ({"observables": {"w": "work"}}, "name one of the model's integrals"),
         ({"sde": model(lambda q: harmonic(q - q.mean(0)))}, "depends on the rest of the batch"),

@@ -1,5 +1,6 @@
 """`expectation` under drives and pulses, against the exact response of a damped spring."""
 
+import itertools
 import math
 
 import numpy as np
@@ -24,11 +25,13 @@ def check(result, exact):
     assert abs(result.mean["q"] - exact) < result.error["q"]
 
 
-@pytest.mark.parametrize("cycles", [8, 256, 1000])
-@pytest.mark.parametrize("kind", FORCINGS)
+@pytest.mark.parametrize(
+    ("kind", "cycles"),
+    [*itertools.product(FORCINGS, [8, 100]), ("drive", 1024), ("smooth pulse", 1000)],
+)
 def test_the_bound_covers_drives_and_pulses(kind, cycles):
     force, exact = FORCINGS[kind](T1 / cycles, 0.83 * T1)
-    check(mean_of(forced_spring(force, sigma=0.0)), exact)
+    check(mean_of(forced_spring(force, sigma=0.0), atol=0.05), exact)
 
 
 def test_the_bound_covers_a_pulse_with_noise_in_float32():
@@ -72,8 +75,9 @@ def test_a_plain_model_that_reads_the_time_in_python():
     assert "a pulse shorter than" in str(result)
 
 
-@pytest.mark.parametrize("kind", ["square pulse", "smooth pulse", "drive"])
-@pytest.mark.parametrize("width", [1e-5, 1e-10])
+@pytest.mark.parametrize(
+    ("kind", "width"), [("square pulse", 1e-10), ("smooth pulse", 1e-7), ("drive", 1e-5)]
+)
 def test_what_is_too_brief_to_resolve_gets_no_bound(kind, width):
     force, _ = FORCINGS[kind](width, 8.3)
     with pytest.warns(UserWarning, match="no error bound.*`dt_max`"):

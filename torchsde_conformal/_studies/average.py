@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._warnings import StabilityWarning, warn
 from .display import abridged, aligned, axes_grid, chosen_names, draw_array, entries
-from .error_bars import SIGNIFICANCE, Doubt, Series, error_bar
 from .observables import Observer
+from .statistics import SIGNIFICANCE, Doubt, Series, error_bar
 from .sums import RunningSums, Sampling
 
 if TYPE_CHECKING:
@@ -146,12 +146,8 @@ def summarise(
         own = counts[:, first - observer.direct :][:, : bins.count]
         own[own[:, -1] > 0], first = math.nan, first + bins.count
     scale = 1 / np.array(pooled)
-    columns = (
-        np.concatenate([means.numpy() * (1 if samples else math.nan), counts / samples], axis=1).T[
-            slots
-        ]
-        * scale[:, None]
-    )
+    direct = means.numpy() * (1 if samples else math.nan)  # a path may be lost in the burn-in
+    columns = np.hstack([direct, counts / samples]).T[slots] * scale[:, None]
     variances = columns * (1 - columns) * scale[:, None]
     variances[: observer.direct] = squares.numpy().T / samples
     width = progress.blocks.width
@@ -225,8 +221,8 @@ def _remarks(
         return ["Some paths stopped being finite, so the run ended early."]
     if facts.is_unstable:
         remark = (
-            f"The step is unstable: some paths grew over 30 times larger than with an eighth of "
-            f"it, so these averages mean nothing. Use a `dt` below {h:g}."
+            f"The step is unstable: some paths grew many times larger than with a much shorter "
+            f"one, so these averages mean nothing. Use a `dt` below {h:g}."
         )
         warn(remark, StabilityWarning)
         return [remark]
@@ -259,7 +255,7 @@ def _remarks(
 
 def _marked(marks: dict[str, Any], left_out: dict[str, Any]) -> list[str]:
     """The names of the marked entries, with at most three of each array."""
-    names = []
+    names: list[str] = []
     for name, mark in marks.items():
         kept = np.asarray(mark) & ~np.asarray(left_out.get(name, False))
         found = [label for label, is_marked in entries(name, kept) if is_marked]

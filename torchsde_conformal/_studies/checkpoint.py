@@ -1,22 +1,133 @@
-"""The checkpoint file: a NumPy archive of plain arrays and one JSON header.
+"""What makes two runs the same run, and the checkpoint file: NumPy arrays and a JSON header.
 
 docs/checkpoints.md describes the formats, and every later release must go on reading them.
 """
 
 import contextlib
 import errno
+import hashlib
 import json
+import math
 import os
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from .identity import Identity
-from .statistics import RunningMoments
+from .._model.bound import BoundModel
+from .._model.calls import RandomState
+from .._model.equation import Linear
+from .._modes import solver_modes
+from .._noise.generator import probe_values
+from .._warnings import filtered
+from .observables import Histogram, Observable, Observer
+from .problem import Probed, Problem, model_functions
+from .statistics import RunningMoments, on_host
 from .sums import Blocks, RunningSums
+
+
+def digest(x: Tensor) -> str:
+    """A hash of the shape and the values. Checkpoints hold it, so it must not change."""
+    values = x.detach().cpu().to_dense().double().numpy().astype("<f8")
+    return hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()[:16]
+
+
+# Every unit of length gets a few points, and the size of `y0` itself gets many.
+_DISTANCES = [10.0 ** (power / 2) for power in range(-24, 7)]
+_POINTS_NEARBY = 64
+
+
+class Identity(NamedTuple):
+    """`settings` must be equal. Code cannot be compared, so `probes` holds what it computes."""
+
+    settings: dict[str, Any]
+    probes: dict[str, Tensor]
+
+    @staticmethod
+    def of(
+        problem: Problem, observables: Mapping[str, Observable], dt: float, /, **settings: Any
+    ) -> "Identity":
+        model, y0 = problem.model, problem.y0
+        settings |= {
+            "observables": list(observables),
+            "dtype": str(y0.dtype).removeprefix("torch."),
+            "shape": [len(y0), *(y0.shape[1:] if model.is_plain else model.layout.shape or ())],
+            "y0": f"hash {digest(y0)}",
+        }
+        for name, x in observables.items():
+            if isinstance(x, Histogram):
+                settings[f"observables[{name!r}].edges"] = f"hash {digest(x.edges)}"
+        if isinstance(model, BoundModel):
+            settings |= _coefficients(model)
+        source = model.source if model.is_plain else model.field.source
+        parameters = source.parameters() if isinstance(source, nn.Module) else ()
+        flat = [on_host(x).flatten() for x in parameters]
+        settings["parameters"] = f"hash {digest(torch.cat(flat))}" if flat else None
+
+        functions = model_functions(model)
+        if list(functions) != ["force"]:
+            settings["functions"] = list(functions)
+        for name, function in zip(
+            observables, Observer(problem, observables).functions, strict=True
+        ):
+            functions[f"observables[{name!r}]"] = lambda t, y, function=function: function(y)  # type: ignore[misc]
+        with solver_modes(y0.device):
+            return Identity(settings, {k: _probe(x, y0, dt) for k, x in functions.items()})
+
+    def difference_from(self, other: "Identity", words: tuple[str, str]) -> str | None:
+        """`words` introduce the other's value and this one's."""
+        for name in self.settings | other.settings:
+            here, there = self.settings.get(name), other.settings.get(name)
+            if here != there:
+                return f"`{name}` {words[0]} {there!r}, and {words[1]} {here!r}"
+        # Another machine or version of torch may round differently.
+        tolerance = torch.finfo(getattr(torch, self.settings["dtype"])).eps ** 0.75
+        for (name, now), then in zip(self.probes.items(), other.probes.values(), strict=True):
+            if ((now - then).abs() > tolerance * torch.maximum(now, then)[:, 1:]).any():
+                what = "the potential or force" if name == "force" else f"`{name}`"
+                return f"{what} gives other values"
+        return None
+
+
+def _coefficients(model: BoundModel) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for name, value in model.coefficients.given.items():
+        if isinstance(value, Linear):
+            values = value.scale if value.matrix is None else value.matrix[0]
+            kind = "hash" if value.matrix is None else "matrix hash"
+            settings[name] = values.item() if values.numel() == 1 else f"{kind} {digest(values)}"
+    return settings
+
+
+def _probe(function: Probed, y0: Tensor, dt: float) -> Tensor:
+    """For fixed points around `y0`: a weighted sum of the values, and the sum of their sizes."""
+
+    def sums(index: int, distance: float) -> list[float]:
+        t = y0.new_tensor(dt * (2.0 ** (index % 64 / 2) - 1))
+        try:
+            with filtered("ignore"):
+                values = on_host(function(t, y0 + distance * probe_values(y0, index)))
+        except Exception:
+            # A function may refuse a point that we made up; that says nothing about the run.
+            return [0.0, 0.0]
+        terms = values.nan_to_num(0.0, 0.0, 0.0) * (2 + probe_values(values, seed=-1))
+        size = terms.abs().sum().item()
+        return [terms.sum().item(), size] if math.isfinite(size) else [0.0, 0.0]
+
+    extent, random = 3 * (y0.abs().max().item() or 1.0), RandomState(y0.device)
+    points = list(enumerate([0.0, *_DISTANCES, *[extent] * _POINTS_NEARBY]))
+    rows = torch.tensor(
+        [sums(*x) for x in (*points, points[-1])], dtype=torch.float64, device="cpu"
+    )
+    random.restore()
+    # The values of a random function cannot be recognised again.
+    is_random = (rows[-1] - rows[-2]).abs().max() > torch.finfo(y0.dtype).eps ** 0.75 * rows[-1, 1]
+    return rows[:-1] * ~is_random
+
 
 _FORMAT, _VERSION = "torchsde-conformal checkpoint", 2
 

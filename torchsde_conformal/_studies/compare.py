@@ -18,11 +18,10 @@ from .._run.monitor import Progress
 from .._run.run import Run
 from .._timeline import MAX_STEPS
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
-from .arguments import check_compile, check_method, checked_seed, steps_until
 from .comparison import Comparison
 from .noise import SharedPath, TabulatedBrownian
 from .observables import Observable, Observer, check_observables, column_remarks, is_coupled
-from .problem import SAMPLED_PATHS, Problem
+from .problem import SAMPLED_PATHS, Problem, check_compile, check_method, checked_seed, steps_until
 from .statistics import JointMoments, RunningMoments, Values, on_host
 from .workers import WorkerGroup, progress_bar, shared_failures
 
@@ -166,7 +165,7 @@ class Study:
 
     def measure(self, rows: slice, report_steps: Callable[[int], object]) -> Measurements:
         y0, observer = self.problem.y0[rows], Observer(self.problem, self.observables, rows)
-        failures, cautions, eager = {}, {}, set()
+        failures, cautions, eager = {}, {}, set[str]()
 
         def run(methods: list[str], count: int) -> list[Trial]:
             settings = self.path, self.compile, report_steps
@@ -316,7 +315,6 @@ def compare(
         Weak and strong errors, fitted orders and costs. Print it, plot it, or write it as CSV.
 
     Example:
-        >>> import torch, torchsde_conformal as tc
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=0.1)
         >>> settings = {"methods": ["euler", "baoab"], "dts": [0.1, 0.05], "seed": 0}
         >>> position = {"q": lambda q, p: q[:, 0]}

@@ -56,7 +56,8 @@ def draw_array(
         ax.set(xlabel="entry", ylabel=name)
     else:
         colour = ax.stairs(mean, edges, label=label).get_edgecolor()
-        ax.stairs(mean + margin, edges, baseline=mean - margin, fill=True, color=colour, alpha=0.3)
+        low, high = (mean - margin).numpy(), (mean + margin).numpy()
+        ax.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.3)
         ax.set(xlabel=name, ylabel="share of samples")
 
 

@@ -20,13 +20,10 @@ from .._run.monitor import Progress
 from .._run.run import Run
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
 from . import checkpoint as files
-from .arguments import check_compile, check_method, checked_seed
 from .average import ErgodicAverage, RunFacts, summarise
-from .digest import digest
+from .checkpoint import Identity, digest
 from .display import eager_mark
-from .error_bars import has_bursts
 from .forcing import timed_functions
-from .identity import Identity
 from .observables import (
     Observable,
     Observer,
@@ -34,7 +31,8 @@ from .observables import (
     column_remarks,
     is_coupled,
 )
-from .problem import Problem
+from .problem import Problem, check_compile, check_method, checked_seed
+from .statistics import has_bursts
 from .sums import ChunkSums, RunningSums, Sampling
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
@@ -42,7 +40,7 @@ from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_fail
 _SHORTEST_CHUNK, _LONGEST_EAGER_CHUNK = 8, 256
 _CHUNK_ELEMENTS = 2**20
 # A step is unstable if its states grow this much larger than those of a control run's finer one.
-_BLOW_UP, _CONTROL_REFINEMENT, _CONTROL_STEPS = 30, 8, 1024
+_BLOW_UP, _CONTROL_REFINEMENT, _CONTROL_STEPS = 8, 16, 1024
 
 _recent_ends: collections.deque[tuple[int, str]] = collections.deque(maxlen=1024)
 
@@ -99,7 +97,6 @@ def ergodic_average(
         ValueError: If `checkpoint` is damaged or from a different run. It is left untouched.
 
     Example:
-        >>> import torch, torchsde_conformal as tc
         >>> kT, labels = torch.tensor([1.0, 2.0]), torch.arange(2).repeat(1000)
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=tc.PerSample(kT[labels]))
         >>> square = {"q²": lambda q, p: q[:, 0] ** 2}

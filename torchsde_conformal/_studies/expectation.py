@@ -17,11 +17,10 @@ from .._compat import outside_dynamo
 from .._run.monitor import Progress
 from .._warnings import warn
 from . import display, sampler
-from .arguments import check_compile, check_method, checked_seed, steps_until
 from .forcing import Resolution
 from .multilevel import Estimate, Measured, MultilevelEstimator
 from .observables import Observable, Observer, check_observables, column_remarks
-from .problem import Problem
+from .problem import Problem, check_compile, check_method, checked_seed, steps_until
 from .sampler import BadStep, Sampler, Simulator, Stopped, together
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
@@ -182,7 +181,6 @@ def expectation(
         The means and their error bounds. Print it or plot it.
 
     Example:
-        >>> import torch, torchsde_conformal as tc
         >>> sde = tc.LangevinSDE(force=torch.zeros_like, friction=1.0, kT=1.0)
         >>> y0, speed = torch.tensor([[0.0, 1.0]]), {"p": lambda q, p: p[:, 0]}
         >>> found = tc.expectation(sde, y0, t1=1.0, observables=speed, atol=1e-3, seed=0)

@@ -24,7 +24,7 @@ from .._modes import solver_modes
 from .._noise.generator import probe_values
 from .._tracing import Trace
 from .._warnings import filtered
-from .identity import _functions
+from .problem import model_functions
 from .statistics import on_host
 
 Timed = Callable[[Tensor], Tensor]
@@ -50,7 +50,7 @@ def timed_functions(model: Model, y: Tensor, t: float) -> dict[Timed, float]:
     """The model's functions that may read the time, at the states `y`, and their precisions."""
     timed: dict[Timed, float] = {}
     random = RandomState(y.device)
-    for name, function in _functions(model).items():
+    for name, function in model_functions(model).items():
         if name == "force" and not model.field.is_driven:
             continue
         time, trace = model.time_like.new_tensor(t), Trace()
@@ -162,7 +162,7 @@ def _near_switches(function: Timed, like: Tensor, t1: float, paths: int) -> np.n
 
     @functools.cache
     def signs(t: float) -> dict[tuple[int, int], bool]:
-        time, trace, found = like.new_tensor(t), Trace(), {}
+        time, trace, found = like.new_tensor(t), Trace(), dict[tuple[int, int], bool]()
         with trace.recording(time):
             function(time)
         views = (x for call in trace.calls for x in call.writes if x.storage in trace.varying)
@@ -174,7 +174,7 @@ def _near_switches(function: Timed, like: Tensor, t1: float, paths: int) -> np.n
         return found
 
     gap, switches = 4 * torch.finfo(like.dtype).eps * t1, set[float]()
-    coarse = np.linspace(0, t1, _COARSE_TIMES).tolist()
+    coarse = np.linspace(gap / 2, t1 - gap / 2, _COARSE_TIMES).tolist()
     for key in dict.fromkeys(key for t in coarse for key in signs(t)):
         spans = [
             (a, b) for a, b in itertools.pairwise(coarse) if signs(a).get(key) != signs(b).get(key)

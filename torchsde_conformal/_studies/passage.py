@@ -24,10 +24,17 @@ from .._steppers import stepper_for
 from .._steppers.stopping import Condition, Stopping, StoppingState
 from .._timeline import Timeline
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
-from .arguments import check_compile, check_method, checked_seed, steps_until
 from .display import aligned, axes_grid
 from .observables import column_remarks, is_coupled, state_function
-from .problem import PathShard, Problem, Rows
+from .problem import (
+    PathShard,
+    Problem,
+    Rows,
+    check_compile,
+    check_method,
+    checked_seed,
+    steps_until,
+)
 from .statistics import student_quantile
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 

@@ -1,6 +1,5 @@
-"""The model and the starts that a study was given, and runs of any of those paths."""
+"""A study's arguments: the model and its starts, and runs of any of those paths."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +10,11 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._arguments import integer, positive_number, rounding_of
 from .._backends.interface import Observer
 from .._binding import Model, bind
 from .._containers import tensors_of
-from .._model.bound import check_state
+from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState, called, direction, may_leave_domain
 from .._modes import UserFunction, solver_modes
 from .._noise.generator import probe_values
@@ -23,12 +23,39 @@ from .._options import Options
 from .._run.run import Run
 from .._schemes import SCHEMES
 from .._sde import LangevinSDE
-from .._steppers import noise_intervals, stepper_for
+from .._steppers import method_names, noise_intervals, stepper_for
 from .._steppers.langevin import check_model
-from .._timeline import Timeline
+from .._timeline import MAX_STEPS, Timeline, count_steps
 from .statistics import on_host
 
+
+def check_compile(compile: Any) -> None:
+    if not isinstance(compile, bool):
+        raise TypeError(f"`compile` must be True or False, got {compile!r}.")
+
+
+def check_method(name: str, method: Any) -> None:
+    if method not in method_names():
+        raise ValueError(f"`{name}` must name one of {method_names()}, got {method!r}.")
+
+
+def checked_seed(seed: Any) -> int | None:
+    return None if seed is None else integer("seed", seed)
+
+
+def steps_until(time: Any, dt: Any, names: tuple[str, str] = ("t1", "dt")) -> int:
+    """How many steps `sdeint` takes from zero to `time`."""
+    end, step = positive_number(names[0], time), positive_number(names[1], dt)
+    if end / step > MAX_STEPS:
+        raise ValueError(
+            f"`{names[1]}` of {step:g} would take {end / step:.3g} steps to {names[0]}={end:g}, "
+            f"more than the limit of {MAX_STEPS:.0e}. Check that both are in the same unit."
+        )
+    return count_steps([0.0, end], step, rounding_of(time), rounding_of(dt))[0]
+
+
 Rows = slice | Tensor
+Probed = Callable[[Tensor, Tensor], Tensor]  # of (t, y)
 
 
 @dataclass
@@ -140,24 +167,21 @@ class Problem:
         """
         model, start, random = self.model, self.y0[:1], RandomState(self.y0.device)
         noise = probe_values(start.new_empty(1, model.channels.count), 0).expand(len(labels), -1)
-        leaders, differs = _leaders(labels), torch.zeros_like(labels, dtype=torch.bool)
+        leaders = torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])[labels]
+        differs = torch.zeros_like(labels, dtype=torch.bool)
         functions = model.f, lambda t, y: model.g_prod(t, y, noise), lambda t, y: observe(y)
-        sizes = 0.0, 1e-8, start.abs().max().item() or 1.0  # the second is for SI units
-        for (size, when), function in itertools.product(
-            zip(sizes, (0.0, 0.9, 0.4), strict=True), functions
-        ):
+        extent = start.abs().max().item() or 1.0
+        for when, size in (0.0, 0.0), (0.9, 1e-8), (0.4, extent):  # the second is for SI units
             t = model.time_like.new_tensor(when * self.t1)
             y = (start + size * probe_values(start, 1)).expand_as(self.y0)
-            with solver_modes(y.device), may_leave_domain():
-                values = on_host(function(t, y.clone()))
-                slack = torch.finfo(y.dtype).eps ** 0.5 * values.abs()
-                found = ((values - values[leaders]).abs() > slack).any(1)
-                # A function that draws random numbers differs even from itself.
-                if (
-                    found.any()
-                    and not ((values - on_host(function(t, y.clone()))).abs() > slack).any()
-                ):
-                    differs |= found
+            for function in functions:
+                with solver_modes(y.device), may_leave_domain():
+                    values = on_host(function(t, y.clone()))
+                    slack = torch.finfo(y.dtype).eps ** 0.5 * values.abs()
+                    if (found := ((values - values[leaders]).abs() > slack).any(1)).any():
+                        # A function that draws random numbers differs even from itself.
+                        again = on_host(function(t, y.clone()))
+                        differs |= found & ~((values - again).abs() > slack).any()
         random.restore()
         return (labels.bincount(differs.double()) == 0).tolist()
 
@@ -207,9 +231,34 @@ class Problem:
         return bind(self.sde, self.y0, (0.0, self.t1), shard=shard)
 
 
-def _leaders(labels: Tensor) -> Tensor:
-    """For each path, the first of its group."""
-    return torch.from_numpy(np.unique(labels.numpy(), return_index=True)[1])[labels]
+def model_functions(model: Model) -> dict[str, Probed]:
+    """All that the user's code computes, by name, as functions of `(t, y)`."""
+    if not isinstance(model, BoundModel):
+
+        def kick(t: Tensor, y: Tensor) -> Tensor:
+            return model.g_prod(
+                t, y, probe_values(y.new_empty(len(y), model.channels.count), seed=0)
+            )
+
+        return {"f": model.f, "g": kick}
+    layout = model.layout
+
+    def of_state(function: Any) -> Probed:
+        return lambda t, y: function(t, layout.q_of(y), layout.p_of(y))
+
+    def of_time(schedule: Any) -> Probed:
+        return lambda t, y: tensors_of(schedule.read(t))[-1]
+
+    def of_position(function: Any) -> Probed:
+        return lambda t, y: tensors_of(function(t, layout.q_of(y)))[-1]
+
+    additions = {"extra_force": model.extra_force, "integrals": model.integrand}
+    return {
+        "force": lambda t, y: model.field(t, layout.q_of(y)),
+        **{name: of_state(x) for name, x in additions.items() if x is not None},
+        **{name: of_time(x) for name, x in model.coefficients.schedules.items()},
+        **{name: of_position(x) for name, x in model.coefficients.of_position.items()},
+    }
 
 
 def run_of(

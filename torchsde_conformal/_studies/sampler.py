@@ -1,11 +1,12 @@
 """Running the paths of `expectation`: pilot runs, then the batches of each term."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 import torchsde
@@ -185,7 +186,7 @@ class Scramblings:
         self._seed, *seeds = stream_seeds(seed, (1, 1 + count), stream, _CPU)[0].tolist()
         self._points = [SobolPoints(max(1, self._picks_start + self._modes), s) for s in seeds]
 
-    def paths(self, points: range) -> tuple[Tensor, BrownianOnGrid]:
+    def paths(self, points: range) -> tuple[Tensor, "_Modal"]:
         """Each path's place among the starts, from 0 to 1, and its noise."""
         centred = torch.cat([s.centred(points.start, len(points)) for s in self._points], dim=1)
         places, modes = (centred[0] + 1) / 2, centred[int(self._picks_start) :][: self._modes]
@@ -203,13 +204,22 @@ class _Modal(BrownianOnGrid):
         super().__init__(
             dt=dt, size=size, seed=seed, dtype=y0.dtype, device=y0.device, first_path=first_path
         )
-        self._path = ModalPath(modes, self._seeds, cells, dt, y0.dtype)
+        self._path, self._is_paired = ModalPath(modes, self._seeds, cells, dt, y0.dtype), False
+
+    def paired(self) -> "_Modal":
+        """The same paths on cells that are twice as long."""
+        coarse = copy.copy(self)
+        coarse._dt, coarse._is_paired = 2 * self._dt, True
+        return coarse
 
     def __repr__(self) -> str:
         return f"Sobol paths of size {self.shape}"
 
     def _cells(self, first: int, count: int, dtype: torch.dtype) -> Increments:
-        return self._path.increments(first, count)
+        if not self._is_paired:
+            return self._path.increments(first, count)
+        W, H = cast(tuple[Tensor, Tensor], self._path.increments(2 * first, 2 * count))
+        return Increments(W[::2] + W[1::2], (H[::2] + H[1::2]) / 2 + (W[::2] - W[1::2]) / 4)
 
 
 _PILOT_PATHS, _LEGS, _LONG_PILOT = 64, 4, 1024
@@ -229,9 +239,9 @@ def check_any_batch(simulator: Simulator) -> None:
     """Errors on `y0` itself are the user's to see; those on another batch get an explanation."""
     starts = len(simulator.y0)
     rows = torch.arange(starts + 1, device="cpu") % starts
-    simulator.rehearse(rows[:-1], _noise(_Silence, simulator, starts, MOST_STEPS))
+    simulator.rehearse(rows[:-1], _noise(_NoNoise, simulator, starts, MOST_STEPS))
     try:
-        simulator.rehearse(rows, _noise(_Silence, simulator, starts + 1, MOST_STEPS))
+        simulator.rehearse(rows, _noise(_NoNoise, simulator, starts + 1, MOST_STEPS))
     except (RuntimeError, ValueError, IndexError) as error:
         cause = f"a batch of {starts + 1} paths fails, as if a tensor were tied to {starts}"
         raise ValueError(_NOT_INDEPENDENT.format(cause)) from error
@@ -293,7 +303,7 @@ def _visit(simulator: Simulator, rows: Tensor, steps: int, seed: int) -> Tensor:
 
 def _is_resolved(simulator: Simulator, rows: Tensor, states: Tensor, steps: int) -> bool:
     """Whether, without noise, a step moves every column much as two half steps do."""
-    bm = _noise(_Silence, simulator, len(rows), 2 * steps)
+    bm = _noise(_NoNoise, simulator, len(rows), 2 * steps)
 
     def stepped(parts: int) -> Tensor:
         spans = (range(parts * k, parts * (k + 1)) for k in range(0, steps, steps // _LEGS))
@@ -309,7 +319,7 @@ def _is_resolved(simulator: Simulator, rows: Tensor, states: Tensor, steps: int)
 
 def _check_independence(simulator: Simulator, rows: Tensor, y: Tensor, steps: int) -> None:
     """A path must not notice when half of the batch is replaced and the order is reversed."""
-    bm, span = _noise(_Silence, simulator, len(rows), steps), range(steps - 1, steps)
+    bm, span = _noise(_NoNoise, simulator, len(rows), steps), range(steps - 1, steps)
     others = torch.arange(len(rows) - 1, -1, -1, device="cpu") // 2
 
     def check(what: str, function: Callable[[Tensor, Tensor], Tensor]) -> None:
@@ -340,7 +350,7 @@ def _noise(
     )
 
 
-class _Silence(BrownianOnGrid):
+class _NoNoise(BrownianOnGrid):
     def __repr__(self) -> str:
         return f"No noise, of size {self.shape}"
 
@@ -413,17 +423,17 @@ class Sampler:
             rows = simulator.rows_at(places)
         is_long = len(points) == self._batch_points or term.steps >= _STEPS_WORTH_COMPILING
 
-        def run(steps: int) -> Tensor:
+        def run(steps: int, bm: _Modal) -> Tensor:
             return simulator.advance(
                 rows, simulator.y0[rows], steps, range(steps), bm, may_compile=is_long
             )
 
-        fine = run(term.steps)
+        fine = run(term.steps, bm)
         if self._is_exhaustive and _differ(*fine.chunk(2)):
             raise FoundNoise
         values, changes = simulator.finite_values(fine, term.steps), None
         if term.is_coupled:
-            coarse = run(term.steps // 2)
+            coarse = run(term.steps // 2, bm.paired())
             changes = values.minus(simulator.finite_values(coarse, term.steps // 2))
             if self._is_exhaustive and ((found := changes.to_dense()) == 0).any():
                 # Both runs may end just short of a jump, so look where further halvings could lead.

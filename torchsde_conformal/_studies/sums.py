@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._arguments import finite_number, integer, positive_number
 from .._run.monitor import memory_capacity
-from .arguments import steps_until
 from .observables import Bins
+from .problem import steps_until
 from .statistics import RunningMoments
 
 _CURVE_BLOCKS, _PATH_BLOCKS, _FEWEST_CURVE_BLOCKS = 1024, 128, 32

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from tqdm.auto import tqdm
 
 from .._noise.generator import draw_seed
-from .identity import Identity
+from .checkpoint import Identity
 from .observables import Observable, is_coupled
 from .problem import Problem
 
@@ -71,8 +71,6 @@ class WorkerGroup(NamedTuple):
     def _from_all(self, value: T) -> list[T]:
         return [value] if self.size == 1 else exchange(value)
 
-
-T = TypeVar("T")
 
 _KNOWN_TO_ALL = "_is_known_to_all_ranks"
 

@@ -1,1 +1,0 @@
-"""What a step's Jacobian tells without sampling: its conformal defect, and exact moments."""
