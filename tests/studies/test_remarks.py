@@ -36,8 +36,9 @@ def test_paths_that_blow_up_but_stay_finite_blame_the_step(sde, changes):
 
 
 def test_a_model_that_runs_away_does_not_blame_the_step():
-    with pytest.warns(UserWarning, match="no long-run average"):
-        assert "`dt`" not in remarks(model(force=lambda q: q / 2), t1=60.0)
+    text = remarks(model(force=lambda q: q / 2), t1=60.0)
+    assert "no long-run average" in text
+    assert "`dt`" not in text
 
 
 @pytest.mark.filterwarnings("ignore:The mean or the spread")
