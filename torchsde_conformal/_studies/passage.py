@@ -47,7 +47,7 @@ Until = Callable[..., Tensor]
 _SECONDS_BETWEEN_REPORTS = 0.25
 _FIRST_BLOCK, _LONGEST_BLOCK = 16, 2**20
 # A kernel's call costs about as much as this many steps of one path, which sets the block length.
-_STEPS_A_CALL = 2**18
+_STEPS_A_CALL = 2**17
 # By back end: the share of the paths that must be left before the batch is cut down to them, and
 # the smallest batch that is worth cutting. A native kernel skips stopped paths instead.
 _SHRINK_AT = {"eager": (2 / 3, 16), "inductor": (1 / 16, 4096), "native": (0.0, math.inf)}
