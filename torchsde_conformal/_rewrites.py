@@ -65,9 +65,10 @@ def with_elementary_distances(function: Callable[..., Tensor]) -> Callable[..., 
         if is_needed is False:
             return function(*args)
         with _Replacing() as mode:
-            value = function(*args)
-        is_needed = is_needed or mode.has_replaced
-        return value
+            try:
+                return function(*args)
+            finally:
+                is_needed = is_needed or mode.has_replaced
 
     return wrapped
 

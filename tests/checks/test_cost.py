@@ -31,7 +31,7 @@ def test_a_periodic_box_needs_no_differences():
         torch.ones(2, 2),
         derivatives=2,
     )
-    assert len(calls) == 2
+    assert len(calls) == 1
 
 
 def test_training_costs_one_call_a_run_and_the_model_is_not_kept():

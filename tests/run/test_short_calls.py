@@ -1,5 +1,7 @@
 """What a call takes over from earlier ones changes no result."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
@@ -77,3 +79,13 @@ def test_a_parameter_that_was_used_without_gradients_still_gets_one():
         used(sde, "baoab")
     solve(sde, "baoab", Y0)[1, 0, 1].backward()
     assert sde.friction.grad == pytest.approx(torch.e**-0.5)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_function_with_a_memory_gets_the_same_calls_in_every_run(start):
+    stiffnesses = None
+    sde, runs = model(lambda q: next(stiffnesses) * harmonic(q)), []
+    for _ in range(5):
+        stiffnesses = itertools.count(1)
+        runs.append(solve(sde, "baoab", torch.full((2, 2), start)))
+    assert all(torch.equal(run, runs[0]) for run in runs)

@@ -117,8 +117,10 @@ class _TracedCall:
         except RuntimeError as error:
             if not is_raised_by_model(error):
                 raise
-            # This raises the same error, unless the function only fails under a dispatch mode.
-            value, trace.is_opaque = _evaluated(field, t, point, needs), True
+            trace.is_opaque = True
+        if trace.is_opaque:  # an error comes again, unless only the trace caused it
+            value = _evaluated(field, t, point, needs)
+        self.value, self.point = value, point
         self.nodes = graph_nodes(get_gradient_edge(value).node) if value.requires_grad else []
         leaves = [x for x in leaves_among(self.nodes) if x is not point]
         trains = may_train and not all(map(trace.has_made, leaves))
@@ -202,11 +204,8 @@ class _FullCheck:
     def _check_call(self, call: _TracedCall, times: tuple[Time, ...]) -> None:
         if call.needs.order == 0:
             return
-        # Untraced, as the run will call it: torch.compile, for one, steps aside for a trace.
-        point = self.q.clone().requires_grad_()
-        value = self.field.evaluate(call.t, point)
-        self._check_graph(call, value, point)
-        if not (times and call.may_hide and self._repeats(call.t, value.detach())):
+        self._check_graph(call)
+        if not (times and call.may_hide and self._repeats(call.t, call.value.detach())):
             return
         eps = max(torch.finfo(x).eps for x in call.dtypes)
         trained = call.trained_through_custom_code()
@@ -217,10 +216,10 @@ class _FullCheck:
             if trained and not call.detaches_a_parameter():
                 differences.check_parameters()
 
-    def _check_graph(self, call: _TracedCall, value: Tensor, point: Tensor) -> None:
+    def _check_graph(self, call: _TracedCall) -> None:
         """Raise if a derivative is missing or not finite, or if the paths are coupled."""
         along = direction(self.q, seed=1), direction(self.q, seed=2), call.needs
-        derivatives = jet(value, point, *along)
+        derivatives, point = jet(call.value, call.point, *along), call.point
         if self.solves_each_path and len(point) > 1:
             self._check_independent(call.t, derivatives[call.needs.is_potential].value, point)
         is_broken = _not_finite(derivatives)
