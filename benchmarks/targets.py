@@ -12,6 +12,7 @@ import torchsde_conformal as tc
 from . import diffrax_solvers, torch_solvers, training_step
 from .compiled_methods import torchsdes_methods
 from .hand_loops import numba_double_well
+from .histogram import histograms
 from .measure import Effort, Race, print_races
 from .particles import particles
 from .plain_models import drop_in
@@ -96,6 +97,7 @@ GROUPS = (
     steps_of_peers,
     particles,
     averages,
+    histograms,
     training,
     short_calls,
     drop_in,

@@ -166,6 +166,8 @@ class RunningSums:
         """From rows of samples `(times, paths, width)`."""
         seen, samples = self.moments.size, samples[..., : self.moments.mean.shape[1]]
         unit = self.curve.width_for(seen + len(samples))
+        if not samples.size:  # NumPy would loop over the empty rows
+            return ChunkSums(self.moments._replace(size=len(samples)), samples[:0], unit)
         sums = _block_sums(samples, seen, unit)
         mean, raw = sums.sum(0) / len(samples), _sum_of_squares(samples)
         squares = raw - len(samples) * mean**2
@@ -180,8 +182,9 @@ class RunningSums:
     ) -> None:
         """Add these paths' samples, and `totals` by group to the curve."""
         seen, (moments, sums, unit) = self.moments.size, chunk
-        self.blocks.add(sums if self.tracked.all() else sums[:, self.tracked], seen, unit)
-        self.curve.add(totals, seen, unit)
+        if sums.size:
+            self.blocks.add(sums if self.tracked.all() else sums[:, self.tracked], seen, unit)
+            self.curve.add(totals, seen, unit)
         self.moments = self.moments.merged(moments)
         done, starts = 0, np.arange(len(self.counts))[:, None] * self.counts.shape[1]
         while bins and done < len(samples):
