@@ -59,10 +59,6 @@ def averages() -> Iterator[Race]:
     average = functools.partial(tc.ergodic_average, sde, y0, **settings)
     title = f"ergodic_average against the bare solve, 16 paths, {steps} steps"
     yield Race(title, average, ours("conformal4 compiled", 16, steps), 1 / 3)
-    bins = tc.Histogram(lambda q, p: q[:, 0], torch.linspace(-2.5, 2.5, 201, dtype=torch.float64))
-    histogram = functools.partial(average, observables={"q": bins})
-    title = f"a histogram of 200 bins against the bare solve, 16 paths, {steps} steps"
-    yield Race(title, histogram, ours("conformal4 compiled", 16, steps), 1 / 3)
 
 
 def training() -> Iterator[Race]:

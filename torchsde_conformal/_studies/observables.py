@@ -1,5 +1,7 @@
 """Evaluating the user's observables: functions of the state, arrays of them, and histograms."""
 
+import ctypes
+import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -10,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.native.instructions import current_target
+from .._backends.native.machine import compiled
 from .._model.coefficients import as_tensor
 from .._modes import solver_modes
 from .._warnings import filtered, warn
@@ -21,7 +25,74 @@ OfState = Callable[[Tensor], Tensor]
 # Up to this many paths times coordinates², a call costs more than its arithmetic, and even an
 # observable of all pairs has room for many times at once.
 _VECTORISED_UP_TO = 2**14
-_CELLS_PER_BIN, _MOST_CELLS = 128, 2**20
+_CELLS_PER_BIN, _MOST_CELLS = 32, 2**20
+
+# For each time and path: find the sample's cell, bisect the edges in that cell, and count it.
+_COUNTING_LOOP = """
+define void @run(ptr %samples, ptr %counts, ptr %table, ptr %bounds, i64 %times, i64 %paths,
+    i64 %time_bytes, i64 %path_bytes, i64 %count_bytes, i64 %nan_slot,
+    double %origin, double %scale, double %last_cell) {
+entry:
+  br label %next_time
+next_time:
+  %t = phi i64 [0, %entry], [%t1, %time_done]
+  %t_offset = mul i64 %t, %time_bytes
+  br label %next_path
+next_path:
+  %p = phi i64 [0, %next_time], [%p1, %found]
+  %p_offset = mul i64 %p, %path_bytes
+  %offset = add i64 %t_offset, %p_offset
+  %x_at = getelementptr i8, ptr %samples, i64 %offset
+  %x = load double, ptr %x_at
+  %shifted = fsub double %x, %origin
+  %scaled = fmul double %shifted, %scale
+  %place = fadd double %scaled, 1.0
+  %is_above = fcmp ogt double %place, 0.0
+  %raised = select i1 %is_above, double %place, double 0.0
+  %is_below = fcmp olt double %raised, %last_cell
+  %clamped = select i1 %is_below, double %raised, double %last_cell
+  %cell = fptosi double %clamped to i64
+  %first_at = getelementptr i32, ptr %table, i64 %cell
+  %last_at = getelementptr i32, ptr %first_at, i64 1
+  %first = load i32, ptr %first_at
+  %last = load i32, ptr %last_at
+  br label %search
+search:
+  %low = phi i32 [%first, %next_path], [%new_low, %halve]
+  %high = phi i32 [%last, %next_path], [%new_high, %halve]
+  %is_open = icmp slt i32 %low, %high
+  br i1 %is_open, label %halve, label %found
+halve:
+  %sum = add i32 %low, %high
+  %middle = lshr i32 %sum, 1
+  %after = add i32 %middle, 1
+  %edge_at = getelementptr double, ptr %bounds, i32 %middle
+  %edge = load double, ptr %edge_at
+  %is_past = fcmp oge double %x, %edge
+  %new_low = select i1 %is_past, i32 %after, i32 %low
+  %new_high = select i1 %is_past, i32 %high, i32 %middle
+  br label %search
+found:
+  %is_nan = fcmp uno double %x, %x
+  %bin = zext i32 %low to i64
+  %slot = select i1 %is_nan, i64 %nan_slot, i64 %bin
+  %row_offset = mul i64 %p, %count_bytes
+  %row = getelementptr i8, ptr %counts, i64 %row_offset
+  %count_at = getelementptr i64, ptr %row, i64 %slot
+  %count = load i64, ptr %count_at
+  %count1 = add i64 %count, 1
+  store i64 %count1, ptr %count_at
+  %p1 = add i64 %p, 1
+  %has_paths = icmp slt i64 %p1, %paths
+  br i1 %has_paths, label %next_path, label %time_done
+time_done:
+  %t1 = add i64 %t, 1
+  %has_times = icmp slt i64 %t1, %times
+  br i1 %has_times, label %next_time, label %done
+done:
+  ret void
+}
+"""
 
 
 class Histogram:
@@ -62,30 +133,41 @@ Observable = Callable[..., Tensor] | Histogram | str
 
 
 class Bins:
-    """Finds a sample's slot: 0 below the edges, then one for each bin, one above, and one for NaN.
-
-    A table over a fine uniform grid gives the slot at once, unless the sample's cell holds an edge.
-    """
+    """A sample's slot is 0 below the edges, then one for each bin, one above, and one for NaN."""
 
     def __init__(self, edges: np.ndarray, samples: slice) -> None:
         self.samples, self.count = samples, len(edges) + 2
         self._bounds = np.array([*edges[:-1], np.nextafter(edges[-1], math.inf), math.nan])
-        cells, width = min(_CELLS_PER_BIN * len(edges), _MOST_CELLS), edges[-1] - edges[0]
-        self._origin, self._scale = edges[0] - width, cells / width
-        edge_cells = self._cells(self._bounds[:-1])
-        self._table = np.searchsorted(edge_cells, np.arange(2 * cells + 4))
-        self._table[[0, *edge_cells]] = -1  # NaN and overflow may land in cell 0
+        # Each cell of a fine uniform grid knows the edges before it, and few cells hold an edge.
+        cells = min(_CELLS_PER_BIN * len(edges), _MOST_CELLS)
+        self._grid = edges[0], cells / (edges[-1] - edges[0]), float(cells)
+        edge_cells = ((self._bounds[:-1] - edges[0]) * self._grid[1] + 1).clip(0, cells + 2)
+        self._table = np.searchsorted(edge_cells.astype(int), np.arange(cells + 4)).astype(np.int32)
 
     def slots(self, samples: np.ndarray) -> np.ndarray:
-        slots = self._table.take(self._cells(samples), mode="clip")
-        unsure = np.flatnonzero(slots < 0)
-        slots.flat[unsure] = np.searchsorted(self._bounds, samples.flat[unsure], side="right")
-        return slots
+        return np.searchsorted(self._bounds, samples, side="right")
 
-    @np.errstate(all="ignore")
-    def _cells(self, samples: np.ndarray) -> np.ndarray:
-        shifted = samples - self._origin
-        return np.multiply(shifted, self._scale, out=shifted).astype(np.intp)
+    def add(self, samples: np.ndarray, counts: np.ndarray) -> None:
+        """Count rows of samples `(times, paths, width)` in the first columns of `counts`."""
+        origin, scale, cells = self._grid
+        counts = counts[:, : self.count]
+        if counts.shape != (samples.shape[1], self.count) or counts.dtype != np.int64:
+            raise ValueError(f"Counts of shape {counts.shape} do not fit this histogram.")
+        for column in range(self.samples.start, self.samples.stop):
+            own = samples[..., column].astype(np.float64, copy=False)
+            arrays = (x.ctypes.data for x in (own, counts, self._table, self._bounds))
+            sizes = *own.shape, *own.strides, counts.strides[0], self.count - 1
+            _counting_loop()(*arrays, *sizes, origin, scale, cells + 2)
+
+
+@functools.cache
+def _counting_loop() -> Callable[..., None]:
+    """NumPy needs six passes for this, which take twice as long as the steps themselves."""
+    code = compiled(_COUNTING_LOOP, (), current_target())
+    types = *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 6, *[ctypes.c_double] * 3
+    loop: Any = ctypes.cast(code, ctypes.CFUNCTYPE(None, *types))
+    loop.owner = code  # the machine code lives as long as that does
+    return loop
 
 
 class Entries(NamedTuple):

@@ -291,17 +291,22 @@ def _drifts(series: Series) -> list[Doubt]:
         return []
     limit = student_quantile(paths - 1, 1 - 4 * series.significance) / math.sqrt(paths)
 
+    # Each path's means over the two starts, the rests after them, and the four quarters.
+    rows, starts = np.arange(count), np.array([max(count // 16, 1), count // 4])[:, None]
+    masks = np.vstack([rows < starts, rows >= starts, rows * 4 // count == np.arange(4)[:, None]])
+    weights = masks / masks.sum(1, keepdims=True)
+    means = weights @ blocks
+
     def differ(first: np.ndarray, second: np.ndarray) -> bool:
-        gap, rounding = first.mean(0) - second.mean(0), 2**-20 * np.abs(first).max()
+        gap, rounding = first - second, 2**-20 * np.abs(first).max()
         return abs(gap.mean()) > limit * gap.std(ddof=1) + rounding
 
-    def goes_on(x: np.ndarray) -> bool:
+    def goes_on(quarters: np.ndarray) -> bool:
         # The last quarter differs from the second, and not only since a transient has ended.
-        _, second, third, last = (part.mean() for part in np.array_split(x, 4))
+        _, second, third, last = quarters.mean(1)
         is_steady = (last - third) * (third - second) > (third - second) ** 2 / 2
-        return is_steady and differ(*np.array_split(x, 4)[1::2])
+        return is_steady and differ(quarters[1], quarters[3])
 
-    if goes_on(blocks) or goes_on((blocks - blocks.mean(1, keepdims=True)) ** 2):
+    if goes_on(means[4:]) or goes_on(weights[4:] @ (blocks - blocks.mean(1, keepdims=True)) ** 2):
         return [Doubt.TREND]
-    starts = max(count // 16, 1), count // 4
-    return [Doubt.TRANSIENT] * any(differ(blocks[:n], blocks[n:]) for n in starts)
+    return [Doubt.TRANSIENT] * any(map(differ, means[:2], means[2:4]))

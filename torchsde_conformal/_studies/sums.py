@@ -26,7 +26,6 @@ _CURVE_NUMBERS = 2**22
 _LEAST_SHARE = 1e-3
 # NumPy is quick only on long rows, so up to this many times are laid side by side.
 _SIDE_BY_SIDE = 32
-_SAMPLES_IN_CACHE = 2**15
 
 
 class Sampling(NamedTuple):
@@ -186,15 +185,11 @@ class RunningSums:
             self.blocks.add(sums if self.tracked.all() else sums[:, self.tracked], seen, unit)
             self.curve.add(totals, seen, unit)
         self.moments = self.moments.merged(moments)
-        done, starts = 0, np.arange(len(self.counts))[:, None] * self.counts.shape[1]
+        done = 0
         while bins and done < len(samples):
-            length = max(_SAMPLES_IN_CACHE // samples[0].size, 1)
-            part = samples[done:][: min(length, self.grain - (seen + done) % self.grain)]
-            first = 0
+            part, first = samples[done:][: self.grain - (seen + done) % self.grain], 0
             for each in bins:
-                slots = each.slots(part[..., each.samples])
-                slots += starts
-                np.add.at(self.counts.reshape(-1)[first:], slots.ravel(), 1)
+                each.add(part, self.counts[:, first:])
                 first += each.count
             done += len(part)
             if (seen + done) % self.grain == 0:
