@@ -42,7 +42,7 @@ def ours(name: str, paths: int, steps: int) -> Callable[[], Any]:
 
 
 def steps_of_peers() -> Iterator[Race]:
-    for paths, steps, target in ((5000, 2**13, 12), (16, 2**17, 25)):
+    for paths, steps, target in ((5000, 2**10, 15), (5000, 2**13, 12), (16, 2**17, 25)):
         peer = diffrax_solvers.runner("QUICSORT", double_well(paths), steps * DT, steps, "float64")
         title = f"conformal4 against QUICSORT, {paths} paths, {steps} steps"
         yield Race(title, ours("conformal4 compiled", paths, steps), peer, target)
