@@ -62,8 +62,8 @@ def test_compiled_run_equals_eager_and_covers_for_one_path():
 
     torch.testing.assert_close(numbers(run(compile=True)), numbers(run()))
     # By quadrature. The bias of this step is far below one run's standard error.
-    gibbs_mean = 0.4443302878
-    found = run(y0=torch.ones(150, 2), t1=256.0, burn_in=10.0, groups=range(150), compile=True)
+    gibbs_mean = 0.4443302878  # and a run is long enough to change wells many times
+    found = run(y0=torch.ones(150, 2), t1=1024.0, burn_in=10.0, groups=range(150), compile=True)
     scores = (found.mean["cos"] - gibbs_mean) / found.stderr["cos"]
     assert abs((scores.abs() < 1.96).double().mean() - 0.95) < 3 * math.sqrt(0.95 * 0.05 / 150)
     assert abs(scores.std() - 1) < 3 / math.sqrt(2 * 150)
@@ -188,7 +188,9 @@ def test_paths_at_their_own_temperatures_may_differ():
     kT = torch.tensor([0.01, 1.0, 100.0])
     observables = SQUARE | {"ratio": lambda q, p: q[:, 0] ** 2 / kT}
     sde = model(kT=tc.PerSample(kT))
-    result = long_run(sde, torch.zeros(3, 2), t1=500.0, dt=1.0, observables=observables)
+    result = long_run(
+        sde, torch.zeros(3, 2), t1=500.0, dt=1.0, observables=observables, compile=True
+    )
     torch.testing.assert_close(result.path_means["q2"] / kT, result.path_means["ratio"])
     assert abs(result.mean["ratio"] - 1) < 4 * result.stderr["ratio"] < 0.3
 

@@ -266,6 +266,7 @@ class Comparison:
         if any(x.isfinite().any() for x in (errors[name] for errors in self.error.values())):
             ax.set_xscale("log", base=2 if against == "dt" else 10)
             ax.set_yscale("log")
+            ax.tick_params("x", which="minor", labelsize="x-small", labelrotation=45)
         ax.set(xlabel=against, ylabel=f"|weak error| of {name}")
         ax.grid(alpha=0.3)
 
