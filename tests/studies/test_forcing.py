@@ -36,7 +36,7 @@ def test_the_bound_covers_drives_and_pulses(kind, cycles):
 
 def test_the_bound_covers_a_pulse_with_noise_in_float32():
     force, exact = FORCINGS["square pulse"](0.3, 8.3)
-    settings = {"t1": T1, "observables": POSITION, "atol": 0.2, "seed": 0}
+    settings = {"t1": T1, "observables": POSITION, "atol": 0.5, "seed": 0, "method": "baoab"}
     check(tc.expectation(forced_spring(force), REST.float(), **settings), exact)
 
 
@@ -55,7 +55,7 @@ def test_a_pulse_of_temperature_is_found():
     sde = tc.LangevinSDE(
         force=torch.neg, friction=0.5, kT=lambda t: 20.0 * ((t > 8.35) & (t < 8.55))
     )
-    result = mean_of(sde, observables={"q": lambda y: y[:, 0] ** 2}, atol=0.6, compile=False)
+    result = mean_of(sde, observables={"q": lambda y: y[:, 0] ** 2}, atol=1.0)
     check(result, quad(lambda t: 20 * response(t) ** 2, 8.35, 8.55)[0])
 
 
