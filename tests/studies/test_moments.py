@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -92,20 +93,22 @@ def test_free_particle_without_friction():
     torch.testing.assert_close(covariance[0], torch.tensor([[1 / 3, 0.5], [0.5, 1.0]]).float())
 
 
+@functools.cache
+def moments_in_units(method, length, mass, time):
+    energy, units = mass * (length / time) ** 2, torch.tensor([length, mass * length / time])
+    sde = model(
+        lambda q: energy * harmonic(q / length - 3), mass=mass, kT=energy, friction=1 / time
+    )
+    dt = None if method is None else time / 4
+    mean, covariance = tc.linear_moments(sde, units[None], t1=2 * time, method=method, dt=dt)
+    return mean / units, covariance / torch.outer(units, units)
+
+
 @pytest.mark.parametrize("method", [None, "conformal4"])
 @given(st.integers(-10, 6), st.integers(-26, 6), st.integers(-13, 6))
 def test_units_do_not_matter(method, length, mass, time):
-    def moments(length, mass, time):
-        energy, units = mass * (length / time) ** 2, torch.tensor([length, mass * length / time])
-        sde = model(
-            lambda q: energy * harmonic(q / length - 3), mass=mass, kT=energy, friction=1 / time
-        )
-        dt = None if method is None else time / 4
-        mean, covariance = tc.linear_moments(sde, units[None], t1=2 * time, method=method, dt=dt)
-        return mean / units, covariance / torch.outer(units, units)
-
-    found = moments(10.0**length, 10.0**mass, 10.0**time)
-    torch.testing.assert_close(found, moments(1.0, 1.0, 1.0), rtol=1e-11, atol=0)
+    found = moments_in_units(method, 10.0**length, 10.0**mass, 10.0**time)
+    torch.testing.assert_close(found, moments_in_units(method, 1.0, 1.0, 1.0), rtol=1e-11, atol=0)
 
 
 def test_takes_a_square_that_is_written_with_a_norm():
