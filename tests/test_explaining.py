@@ -52,5 +52,5 @@ def test_the_structure_and_the_back_end():
 
 
 def test_another_method_is_refused():
-    with pytest.raises(ValueError, match=r"`method` must name one of .* got 'euler'"):
-        tc.explain(model(), torch.ones(1, 2), method="euler")
+    with pytest.raises(ValueError, match=r"`method` must name one of .* got 'rk4'"):
+        tc.explain(model(), torch.ones(1, 2), method="rk4")

@@ -61,7 +61,8 @@ def test_kramers_turnover(run, tmp_path):
 def test_demo(run, tmp_path):
     output = run()
     orders = {k: float(x) for k, x in re.findall(r"^(\w+) .* ([\d.]+) ± 0.0", output, re.MULTILINE)}
-    expected = {"euler": 1, "srk": 2, "conformal2": 2, "baoab": 2, "conformal4": 4}
+    # The noise is weak, and without noise srk's tableau for diagonal noise has order 3.
+    expected = {"euler": 1, "srk": 3, "conformal2": 2, "baoab": 2, "conformal4": 4}
     assert orders == pytest.approx(expected, abs=0.15)
     assert len(output.splitlines()) <= 24
     assert (tmp_path / "results/demo.png").exists()
