@@ -15,6 +15,7 @@ nav:
       - Overview: studies.md
       - expectation.md
       - averages.md
+      - recipes.md
       - checkpoints.md
       - passage.md
       - comparing.md
