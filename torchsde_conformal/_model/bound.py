@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._containers import LRUCache
 from .._modes import UserFunction, all_values, passes_check, untransformed
 from .coefficients import converted
 from .equation import Equation, Linear
@@ -101,8 +100,6 @@ def as_index(columns: Columns) -> slice | Tensor:
 # Of (t, q, p), with `q` and `p` as (batch, d).
 PhaseFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_equations: LRUCache[Equation] = LRUCache(64)
-
 
 class Channels(NamedTuple):
     """The Brownian motion has `count` channels, of which the steps may read only some."""
@@ -147,10 +144,8 @@ class BoundModel(NamedTuple):
 
     def equation_like(self, t: Tensor | float, y: Tensor) -> Equation:
         """In the dtype and on the device of `y`. Cached if constant: a solver asks often."""
-        if (values := self.coefficients.fingerprint) is None:
-            return converted(self.coefficients.at(t), y)
-        key = values, y.dtype, y.device
-        return _equations.get(key, lambda: converted(self.coefficients.at(t), y))
+        key = "equation", y.dtype, y.device
+        return self.coefficients.cached(key, lambda: converted(self.coefficients.at(t), y))
 
     def equation_at(self, t: Tensor, y: Tensor) -> Equation:
         """For torchsde's solvers, whose state has no room to record a value out of range."""

@@ -44,7 +44,6 @@ Result = TypeVar("Result")
 Rows = slice | Tensor | None
 
 _constants: LRUCache[Coefficients] = LRUCache(64)
-_channel_counts: LRUCache[int] = LRUCache(64)
 
 
 def bind_langevin(
@@ -235,7 +234,7 @@ def _checked_channels(coefficients: Coefficients, t0: float, device: torch.devic
             check_range("friction", equation.friction)
             return equation.channels
 
-    return _channel_counts.get(coefficients.fingerprint, check)
+    return coefficients.cached("channels", check)
 
 
 def _on_flat_tensors(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._compat import dispatch_mode_count
-from .._containers import mapped, tensors_of
+from .._containers import LRUCache, Value, mapped, tensors_of
 from .._modes import (
     UserFunction,
     all_values,
@@ -35,6 +35,9 @@ _LARGEST_FINGERPRINT = 2**14
 _INDEFINITE = -(2.0**127)  # the margin of a matrix with a negative eigenvalue
 # Five points give the conformal factor exp(-∫v) to rounding, for any step that resolves v.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+# Many users take a few steps a call, and checks and weights would cost more than those.
+_derived: LRUCache[Any] = LRUCache(256)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,10 @@ class Coefficients:
     @cached_property
     def schedules(self) -> dict[str, Schedule]:
         return {name: x for name, x in self.given.items() if isinstance(x, Schedule)}
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """`compute()`, which is kept between calls if the coefficients have a fingerprint."""
+        return _derived.get(None if self.fingerprint is None else (self.fingerprint, key), compute)
 
     def given_at(self, t: Tensor | float) -> Given:
         return {name: x.at(t) if isinstance(x, Schedule) else x for name, x in self.given.items()}

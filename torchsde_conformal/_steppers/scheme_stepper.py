@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._containers import LRUCache, mapped, tensors_of
+from .._containers import mapped, tensors_of
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
 from .._model.calls import is_raised_by_model
 from .._model.coefficients import EXACT, converted
@@ -29,9 +29,6 @@ from .limits import DampingGuard, rounding_losses
 _WINDOW_ELEMENTS, _LONGEST_WINDOW, _LONGEST_TIMED_WINDOW = 2**17, 2**14, 2**16
 # From this many equal steps on, their one set of weights is cheaper than a set for each.
 _SHARED_FROM = 256
-
-# Many users take a few steps a call, and the weights would cost more than those.
-_constant_weights: LRUCache[Any] = LRUCache(64)
 
 
 class StepInputs(NamedTuple):
@@ -189,11 +186,10 @@ class SchemeStepper(Stepper):
             sizes, inverse = np.unique(span.h, return_inverse=True)
             index = torch.from_numpy(inverse)
             return mapped(lambda x: x if len(x) == 1 else x[index], constant(sizes))
-        if coefficients.fingerprint is None or self.system is systems.Inverted:
+        if self.system is systems.Inverted:  # whose weights hold the Hessian
             return constant(span.h)
-        method: Any = self.name, self.system, self.form
-        key = method, coefficients.fingerprint, span.h.item(), self.y0.dtype, self.y0.device
-        return _constant_weights.get(key, lambda: constant(span.h))
+        key: Any = self.name, self.system, self.form, span.h.item(), self.y0.dtype, self.y0.device
+        return coefficients.cached(key, lambda: constant(span.h))
 
     def _coefficients_of(self, span: Span) -> StepCoefficients:
         steps = np.arange(span.first, span.first + span.count)
