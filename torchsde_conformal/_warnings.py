@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Literal
@@ -11,6 +12,7 @@ from typing import Literal
 _LIBRARIES = {"torchsde_conformal", "torchsde", "torch", "contextlib"}
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _filters_lock = threading.RLock()
+_warned: weakref.WeakKeyDictionary[object, set[str]] = weakref.WeakKeyDictionary()
 
 
 class StabilityWarning(UserWarning):
@@ -25,6 +27,15 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once(model: object, topic: str, message: str) -> None:
+    """Once for each model and topic, since a training loop solves the same model many times."""
+    with contextlib.suppress(TypeError):  # a model that allows no weak reference
+        if topic in (topics := _warned.setdefault(model, set())):
+            return
+        topics.add(topic)
+    warn(message)
 
 
 @contextlib.contextmanager

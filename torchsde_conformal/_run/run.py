@@ -1,8 +1,6 @@
 """The one time loop."""
 
 import bisect
-import contextlib
-import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +17,7 @@ from .._noise.generator import Cells, Increments
 from .._options import Options
 from .._steppers.base import Inputs, State, Stepper
 from .._timeline import Span
-from .._warnings import warn
+from .._warnings import warn_once
 from .monitor import Monitor, Progress, Restart
 from .noise import fresh_seed, noise_for
 
@@ -27,7 +25,6 @@ from .noise import fresh_seed, noise_for
 _KEPT_ELEMENTS = 2**22
 _NOTHING, _FIRST = np.zeros(0, dtype=np.int64), np.ones(1, dtype=np.int64)
 
-_eager_warnings: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
 
 Extra = tuple[Tensor, ...]
 
@@ -215,11 +212,7 @@ class Run:
 def warn_of_eager(method: str, source: Any, reasons: Iterable[str]) -> None:
     """Warn that `compile` has no effect, once for each model and reason."""
     reason = "; and ".join(dict.fromkeys(reasons))
-    with contextlib.suppress(TypeError):  # a model that allows no weak reference
-        if reason in (given := _eager_warnings.setdefault(source, set())):
-            return
-        given.add(reason)
-    warn(f"Running {method} eagerly despite the `compile` option: {reason}.")
+    warn_once(source, reason, f"Running {method} eagerly despite the `compile` option: {reason}.")
 
 
 class _Outputs:

@@ -6,9 +6,7 @@ goes on each side. The run starts again with a humbler guess where a wrong one w
 order: if `G` does not vanish, or if a stiff friction turns out to be too large.
 """
 
-import contextlib
 import math
-import weakref
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,7 +34,7 @@ from .._schemes.remainder import Point
 from .._schemes.scheme import UNREACHABLE, Scheme, Times
 from .._timeline import Timeline
 from .._tracing import Trace
-from .._warnings import StabilityWarning, warn
+from .._warnings import StabilityWarning, warn, warn_once
 from .base import Stepper
 from .langevin import check_model
 from .scheme_stepper import SchemeStepper, StepInputs
@@ -45,8 +43,6 @@ from .scheme_stepper import SchemeStepper, StepInputs
 _STIFF = 1 / 4
 # The values of `PlainState.doubt`.
 _FRICTION_TOO_LARGE, _NOISE_LEFT_OVER = 1, 2
-
-_warned_of_no_structure: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class PlainState(NamedTuple):
@@ -433,12 +429,10 @@ def _check_structure(plain: PlainModel, is_coupled: bool, has_positions: bool, n
             f"needs a position that a velocity moves. Use torchsde's own method={advice}; the "
             "`compile` option works with it too."
         )
-    with contextlib.suppress(TypeError):  # a model that allows no weak reference
-        if sde in _warned_of_no_structure:
-            return
-        _warned_of_no_structure.add(sde)
-    warn(
+    warn_once(
+        sde,
+        "no structure",
         f"No column of the state seems to be a position that a velocity moves, so {name} finds no "
         "structure to keep. It solves the equation at weak order 2 at most, and torchsde's own "
-        f"method={advice} may be as good."
+        f"method={advice} may be as good.",
     )
