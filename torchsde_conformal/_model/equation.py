@@ -43,6 +43,11 @@ class Linear(NamedTuple):
         """Whether the map treats all coordinates of a path alike."""
         return self.matrix is None and self.scale.shape[-1] == 1
 
+    @property
+    def diagonal(self) -> Tensor:
+        matrix = self.matrix
+        return self.scale if matrix is None else self.scale * matrix.diagonal(dim1=-2, dim2=-1)
+
     def times(self, factor: Tensor | float) -> "Linear":
         """This map, followed by a number, or by one factor per path or per coordinate."""
         if self.matrix is not None and isinstance(factor, Tensor) and factor.shape[-1] > 1:

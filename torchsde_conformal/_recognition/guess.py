@@ -280,9 +280,7 @@ def _with_scalar_friction(
         return coefficients
 
     def mean(friction: Linear) -> Linear:
-        scale, matrix = friction
-        rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
-        return Linear(rates[:, :real].mean(-1, keepdim=True))
+        return Linear(friction.diagonal[:, :real].mean(-1, keepdim=True))
 
     scalar: Linear | Schedule
     if isinstance(whole, Linear):

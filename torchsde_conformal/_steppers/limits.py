@@ -100,9 +100,7 @@ def _losses(
     h, losses = (end - start) / len(steps), []
     equation = model.equation_like((start + end) / 2, first.q)
 
-    rates = equation.friction.scale.abs()
-    if equation.friction.matrix is not None:
-        rates = rates * equation.friction.matrix.diagonal(dim1=-2, dim2=-1).abs()
+    rates = equation.friction.diagonal.abs()
     # Each step errs by up to eps/4, which must add up to something that the user could see.
     is_faint = (rates * h < _FAINTEST_DAMPING * eps) & (rates * (end - start) > _MANY_STEPS * eps)
     if faint := largest(rates * is_faint):

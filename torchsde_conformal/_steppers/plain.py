@@ -270,9 +270,7 @@ class PlainStepper(SchemeStepper):
         if not isinstance(friction, Linear):
             with torch.no_grad(), retain_saved_tensors(saved=False):
                 friction = friction(knots[0] + (knots[-1] - knots[0]) * (np.arange(16) + 0.5) / 16)
-        scale, matrix = mapped(Tensor.detach, friction)
-        rates = scale if matrix is None else matrix.diagonal(dim1=-2, dim2=-1)
-        return largest(rates) * self.timeline.longest_step
+        return largest(friction.diagonal.detach()) * self.timeline.longest_step
 
     @cached_property
     def _own_channels(self) -> int:

@@ -99,8 +99,7 @@ class Stopping(Wrapper):
         places[self.smooth] = range(len(self.smooth))
         self._smooth_index, self._spread = as_index(self.smooth), as_index(places.tolist())
         if isinstance(inner, SchemeStepper):  # torchsde's methods are unstable at a stiff friction
-            scale, matrix = inner.model.coefficients.at(0.0).friction
-            rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
+            rates = inner.model.coefficients.at(0.0).friction.diagonal
             damping = rates.amax(-1, keepdim=True) * self._h
             if (damping > _STIFF).any():
                 self._curvature = converted(_STIFF / damping.clamp_min(_STIFF), y0)

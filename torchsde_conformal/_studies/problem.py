@@ -187,11 +187,8 @@ class Problem:
 
     def friction(self) -> Tensor:
         """Each path's largest rate of friction, or zero if the model is of first order."""
-        scale, matrix = self.model.coefficients.at(self.t1).friction
-        rates = scale if matrix is None else scale * matrix.diagonal(dim1=-2, dim2=-1)
-        return on_host(rates).amax(-1).clamp_min(0).expand(len(self.y0)) * bool(
-            self.model.layout.positions
-        )
+        rates = on_host(self.model.coefficients.at(self.t1).friction.diagonal).amax(-1)
+        return rates.clamp_min(0).expand(len(self.y0)) * bool(self.model.layout.positions)
 
     def grid(self, rows: slice, method: str, h: float, seed: int) -> GridBrownian:
         """The coarsest noise on which `method` can take steps of `h`."""
