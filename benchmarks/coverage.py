@@ -17,7 +17,7 @@ from scipy.stats import norm
 
 import torchsde_conformal as tc
 from torchsde_conformal._studies.average import RunFacts, summarise
-from torchsde_conformal._studies.observables import Observer
+from torchsde_conformal._studies.observables import ObservableSet
 from torchsde_conformal._studies.problem import Problem
 from torchsde_conformal._studies.sums import RunningSums, Sampling
 
@@ -49,7 +49,7 @@ def time_averages(setting: Setting, runs: int) -> tuple[np.ndarray, np.ndarray]:
     are_alike, labels = [not has_own_temperatures], np.zeros(paths, dtype=np.int64)
     facts = RunFacts("baoab", 0, np.full(paths, friction), are_alike)
     unit = tc.LangevinSDE(force=torch.neg, friction=friction, kT=1.0)
-    observer = Observer(Problem(unit, torch.zeros(1, 2), t1), {"q²": lambda y: y[:, 0] ** 2})
+    observer = ObservableSet(Problem(unit, torch.zeros(1, 2), t1), {"q²": lambda y: y[:, 0] ** 2})
     ts, outcomes = DT * np.arange(sampling.steps + 1), []
     at_once = min(runs, max(1, _NUMBERS_AT_ONCE // (paths * sampling.steps)))
     own = tc.PerSample(kT.repeat(at_once))

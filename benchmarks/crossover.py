@@ -52,7 +52,7 @@ def forced(name: str, sde: tc.LangevinSDE, y0: torch.Tensor, steps: int) -> Call
     kernels, cache = {name: choice._COMPILERS[name]}, LRUCache(2)
 
     @torch.no_grad()
-    @mock.patch.multiple(choice, _COMPILERS=kernels, _kernels=cache, _plans=cache)
+    @mock.patch.multiple(choice, _COMPILERS=kernels, _kernels=cache, _verified=cache)
     @mock.patch.object(machine, "_MOST_PRODUCTS", float("inf"))
     def run() -> Any:
         options = {"compile": True}

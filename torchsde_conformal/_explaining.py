@@ -87,7 +87,7 @@ def explain(
     model, random = bind(sde, y0, (start, start + 1)), RandomState(y0.device)
     with solver_modes(y0.device):
         h = min(_STEP, longest_safe_step(scheme, model, start, start + 2 * _STEP))
-        # A guess must see some of the model's course in time.
+        # The guess must see how the model changes over some time.
         count = round(1 / h) if model.is_plain else 2
         timeline = Timeline([start, start + count * h], [count], h)
         with collected_stability_warnings():  # of an end that no run may have

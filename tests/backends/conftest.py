@@ -22,4 +22,4 @@ def inductor(monkeypatch):
 @pytest.fixture
 def no_kernels_yet(monkeypatch):
     monkeypatch.setattr(choice, "_kernels", LRUCache(64))
-    monkeypatch.setattr(choice, "_plans", LRUCache(64))
+    monkeypatch.setattr(choice, "_verified", LRUCache(64))

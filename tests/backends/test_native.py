@@ -35,7 +35,7 @@ def cluster(q):
 def builds(monkeypatch):
     steps, build = [], native.build
     monkeypatch.setattr(choice, "_kernels", LRUCache(2))
-    monkeypatch.setattr(choice, "_plans", LRUCache(2))
+    monkeypatch.setattr(choice, "_verified", LRUCache(2))
     monkeypatch.setattr(native, "build", lambda *args: steps.append(1) or build(*args))
     return steps
 
@@ -214,8 +214,10 @@ def trained(paths=100):
 
 
 def test_any_number_of_threads_gives_the_same_bits(request, monkeypatch):
-    counts, together = [], machine.together
-    monkeypatch.setattr(machine, "together", lambda work, n: counts.append(n) or together(work, n))
+    counts, run_in_threads = [], machine.run_in_threads
+    monkeypatch.setattr(
+        machine, "run_in_threads", lambda work, n: counts.append(n) or run_in_threads(work, n)
+    )
     alone = trained()
     assert set(counts) == {1}
     request.getfixturevalue("two_threads")

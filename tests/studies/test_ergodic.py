@@ -15,7 +15,7 @@ from benchmarks.coverage import Setting, time_averages
 from tests.models import double_well, harmonic, mlp, model
 from tests.studies.cases import OBSERVABLES, long_run, numbers, paper_well
 from torchsde_conformal._studies import workers as progress_bar
-from torchsde_conformal._studies.sums import Blocks
+from torchsde_conformal._studies.sums import BlockSums
 
 POSITION = {"q": lambda q, p: q[:, 0]}
 SQUARE = {"q2": lambda q, p: q[:, 0] ** 2}
@@ -47,7 +47,7 @@ def test_streaming_equals_a_stored_trajectory(method):
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=8))
 def test_blocks_hold_the_sums_however_samples_arrive(lengths):
-    samples, blocks, seen = torch.arange(1.0, sum(lengths) + 1), Blocks(np.zeros((4, 1, 1))), 0
+    samples, blocks, seen = torch.arange(1.0, sum(lengths) + 1), BlockSums(np.zeros((4, 1, 1))), 0
     for part in samples.split(lengths):
         blocks.add(part.numpy()[:, None, None], seen)
         seen += len(part)

@@ -1,1 +1,1 @@
-"""Ways to take the steps of an integrator, side by side behind one interface."""
+"""The back ends, which take the steps of any stepper: eager, native and inductor."""

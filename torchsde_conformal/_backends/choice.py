@@ -27,7 +27,7 @@ _COMPILERS: dict[str, Any] = {"native": native, "inductor": inductor}
 
 # By a step's key, its kernel or why it has none, since even that may take seconds to find out.
 _kernels: LRUCache[list[Kernel | str]] = LRUCache(64)
-_plans: LRUCache[list["_Plan"]] = LRUCache(64)  # by a probe's key
+_verified: LRUCache[list["_VerifiedKernel"]] = LRUCache(64)  # by a probe's key
 
 
 class Choice(NamedTuple):
@@ -58,10 +58,10 @@ def _compile(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled 
         if is_transformed():
             raise Unsupported("torch.func and forward mode cannot see into a kernel")
         probe, key = _probe(task)
-        slot = _plans.get((key, *((name, _COMPILERS[name].settings()) for name in names)), list)
-        plan = slot[0] if slot and slot[0].accepts(task, probe) else None
-        if plan is not None and (backend := plan.backend_for(task, probe)) is not None:
-            reasons |= plan.passed_over
+        slot = _verified.get((key, *((name, _COMPILERS[name].settings()) for name in names)), list)
+        verified = slot[0] if slot and slot[0].accepts(task, probe) else None
+        if verified is not None and (backend := verified.backend_for(task, probe)) is not None:
+            reasons |= verified.passed_over
             return backend
         step, inside = _traced_step(task)
     except Unsupported as reason:
@@ -72,12 +72,12 @@ def _compile(task: Task, names: list[str], reasons: dict[str, str]) -> Compiled 
             kernel, captured = _kernel_for(name, step), list(step.trace.captured)
             parts = step.signature, step.constants(kernel), step.trained, captured
             backend = Compiled(name, task, kernel, *parts)
-            if task.check and (plan is None or plan.kernel is not kernel):
+            if task.check and (verified is None or verified.kernel is not kernel):
                 verify(backend, task, step.trace)
         except Unsupported as reason:
             reasons[name] = str(reason)
         else:
-            slot[:] = [_Plan(backend, reasons, task, probe, step, inside)]
+            slot[:] = [_VerifiedKernel(backend, reasons, task, probe, step, inside)]
             return backend
     return None
 
@@ -96,7 +96,7 @@ def _kernel_for(name: str, step: TracedStep) -> Kernel:
 
 
 def _traced_step(task: Task) -> tuple[TracedStep, list[TracedOp]]:
-    """Also returns the operations that a probe must show: those inside the user's functions."""
+    """The traced step, and its operations inside the user's functions, which a probe must show."""
 
     def noted(function: Callable[..., Any], *args: Any) -> Any:
         first, value = len(trace.calls), function(*args)
@@ -118,7 +118,7 @@ def _traced_step(task: Task) -> tuple[TracedStep, list[TracedOp]]:
 
 
 def _as_reason(error: Exception) -> Unsupported:
-    """The eager run will raise a model's error again, unless only tracing causes it."""
+    """Turn a model's error into a reason to run eagerly, which raises it again if it is real."""
     if isinstance(error, Unsupported) or not is_raised_by_model(error):
         raise error
     message = str(error).strip().partition("\n")[0].rstrip(".")
@@ -126,7 +126,7 @@ def _as_reason(error: Exception) -> Unsupported:
 
 
 def _probe(task: Task) -> tuple[Trace, Any]:
-    """The stepper's own trace if that shows enough, or a new one, and the key of its plan."""
+    """The stepper's own trace if that shows enough, or a new one, and the key of its kernel."""
     stepper, trace, block = task.stepper, task.stepper.recorded, task.step_at(0.0)
     has_gradients, like = torch.is_grad_enabled(), tensors_of(task.state)[0]
     if trace is not None and has_gradients and not trace.has_graph:
@@ -158,7 +158,7 @@ def _recorded(task: Task, trace: Trace) -> Trace:
     return trace
 
 
-class _Plan:
+class _VerifiedKernel:
     """A verified kernel, and how to get its constants and trained tensors from a later probe.
 
     It keeps none of the model's tensors alive.
@@ -194,7 +194,7 @@ class _Plan:
         self.fixed = {k: flat_storage(trace.storages[k]) for k in fixed}
 
     def accepts(self, task: Task, probe: Trace) -> bool:
-        """Another model may have a memory, as for a new minibatch each time. Two calls show it."""
+        """A new model may change between calls, as by drawing a minibatch, so trace it twice."""
         model = _references(task, probe)
         if not all(x() is y() is not None for x, y in zip(model, self.model, strict=True)):
             again = _recorded(task, Trace(for_kernel=probe.for_kernel))

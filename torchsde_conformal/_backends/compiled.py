@@ -12,10 +12,10 @@ from .._containers import mapped, tensors_of
 from .._model.calls import may_leave_domain
 from .._modes import solver_modes
 from .._noise.generator import Cells
-from .._steppers.base import State
+from .._steppers.base import StepperState
 from .._tracing import PathFlagged, Trace, Unsupported
 from .interface import Backend, Block, Eager, Observer, Task
-from .step import SHIFTS, Constants, Kernel, Signature, Steps, cotangents_for, shifted_state
+from .step import SHIFTS, Constants, Kernel, KernelInputs, Signature, cotangents_for, shifted_state
 
 _LATER = 0.618
 
@@ -36,14 +36,14 @@ class Compiled:
         self.eager = Eager(task.stepper, tensors_of(task.state)[0], task.observer)
         self.observer: Observer | None = None  # unless it is inside the kernel
 
-    def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
+    def advance(self, state: StepperState, block: Block) -> tuple[StepperState, Tensor]:
         state, outputs = self._advance(state, block)
         if self.observer is not None and len(block.keep):
             outputs = self.observer(outputs)
         return state, outputs
 
-    def _advance(self, state: State, block: Block) -> tuple[State, Tensor]:
-        """If a path is flagged, find the step by bisection. Taken eagerly, it raises the error."""
+    def _advance(self, state: StepperState, block: Block) -> tuple[StepperState, Tensor]:
+        """If a path fails a check, bisect to the step and take it eagerly, to raise the error."""
         try:
             return self._run_kernel(state, block)
         except PathFlagged:
@@ -57,7 +57,7 @@ class Compiled:
             kept += [outputs] if len(part.keep) else []
         return state, torch.cat(kept) if kept else outputs
 
-    def _run_kernel(self, state: State, block: Block) -> tuple[State, Tensor]:
+    def _run_kernel(self, state: StepperState, block: Block) -> tuple[StepperState, Tensor]:
         inputs, parts = tensors_of(block.inputs), tensors_of(state)
         cells = block.noise if isinstance(block.noise, Cells) else None
         if cells is None:
@@ -65,14 +65,14 @@ class Compiled:
             inputs += [x.unflatten(0, (block.count, -1)) for x in noise]
         stepper = self.eager.stepper
 
-        def restructured(tensors: Sequence[Tensor]) -> State:
+        def restructured(tensors: Sequence[Tensor]) -> StepperState:
             supply = iter(tensors)
             return mapped(lambda _: next(supply), state)
 
         def output_of(tensors: Sequence[Tensor]) -> Tensor:
             return stepper.output(restructured(tensors))
 
-        steps = Steps(
+        steps = KernelInputs(
             block.count, inputs, cells, block.keep, self.constants, output_of, block.paths
         )
         if self.signature.backward is not None and torch.is_grad_enabled():
@@ -84,7 +84,9 @@ class Compiled:
 
 class _Differentiable(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, backend: Compiled, steps: Steps, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, backend: Compiled, steps: KernelInputs, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
         signature: Any = backend.signature
         state, outputs, tape = backend.kernel.forward(tensors[: len(signature.state)], steps, True)
         ctx.kernel, ctx.steps, ctx.taped = backend.kernel, steps._replace(output_of=None), len(tape)

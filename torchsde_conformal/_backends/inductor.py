@@ -15,7 +15,7 @@ from .._autograd import add_gradients
 from .._containers import tensors_of
 from .._tracing import PathFlagged, TracedOp, Unsupported, View, aten, named_arguments
 from .native.noise import realise
-from .step import Constants, Gradients, Steps, TracedStep
+from .step import Constants, Gradients, KernelInputs, TracedStep
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -49,13 +49,13 @@ class InductorKernel:
         elements = max(1, math.prod(signature.inputs[-1].shape))
         self.length = min(max(1, _BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 
-        graph = _Graph(step, [*inputs, *self.views])
+        graph = _GuardedGraph(step, [*inputs, *self.views])
         graph.extend(trace.calls[: signature.forward_calls], is_guarded=True)
         self.has_checks = bool(graph.checks)
         self.step_forward = graph.compiled(signature.new_state)
         if backward is not None:
             cotangents = [x for x in (*backward.state_cotangents, backward.output_cotangent) if x]
-            graph = _Graph(step, [*inputs, *self.views, *cotangents])
+            graph = _GuardedGraph(step, [*inputs, *self.views, *cotangents])
             graph.extend(trace.calls, is_guarded=False)  # the forward pass has checked these steps
             gradients = (*backward.of_state, *backward.of_inputs, *backward.of_captured)
             self.step_backward = graph.compiled([x for x in gradients if x])
@@ -64,7 +64,7 @@ class InductorKernel:
         return True
 
     def forward(
-        self, state: Sequence[Tensor], steps: Steps, is_taped: bool
+        self, state: Sequence[Tensor], steps: KernelInputs, is_taped: bool
     ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
         state, keep = [x.detach().contiguous() for x in state], set(steps.keep.tolist())
         noise, constants = self._noise(steps), self._constants(steps)
@@ -83,7 +83,7 @@ class InductorKernel:
         return state, torch.stack(kept) if kept else nothing, tape
 
     def backward(
-        self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
+        self, tape: Sequence[Tensor], steps: KernelInputs, state: Sequence[Tensor], outputs: Tensor
     ) -> tuple[Gradients, Gradients, Gradients]:
         backward: Any = self.signature.backward
         noises = 0 if steps.cells is None else self.signature.noises
@@ -112,10 +112,10 @@ class InductorKernel:
         ]
         return state, of_inputs, totals
 
-    def _constants(self, steps: Steps) -> list[Tensor]:
+    def _constants(self, steps: KernelInputs) -> list[Tensor]:
         return [x.of(steps.constants[x.storage]) for x in self.views]
 
-    def _noise(self, steps: Steps) -> list[Tensor]:
+    def _noise(self, steps: KernelInputs) -> list[Tensor]:
         """Made outside the graph: C++ leaves the signed overflow in its words undefined."""
         if steps.cells is None:
             return []
@@ -131,7 +131,7 @@ def _of_step(inputs: Sequence[Tensor], index: int) -> list[Tensor]:
     return [x.detach()[index if len(x) > 1 else 0].contiguous() for x in inputs]
 
 
-class _Graph:
+class _GuardedGraph:
     """A trace for torch's compiler, whose own checks would abort the process from a thread.
 
     So indices and divisors are made safe, and a last output says whether they all were already.

@@ -1,4 +1,4 @@
-"""What a back end is given and what it gives, and the eager one: a Python loop over the steps."""
+"""The interface of a back end, and the eager one: a Python loop over the steps."""
 
 import itertools
 from collections.abc import Callable, Iterable
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._containers import mapped, tensors_of
 from .._noise.generator import BLOCK_ELEMENTS, Cells, Increments
-from .._steppers.base import Inputs, State, Stepper
+from .._steppers.base import Inputs, Stepper, StepperState
 from .._tracing import Unsupported as Unsupported
 
 _LONGEST_BLOCK = 32
@@ -53,7 +53,7 @@ class Task(NamedTuple):
 
     stepper: Stepper
     observer: Observer | None
-    state: State  # before the first
+    state: StepperState  # before the first
     step_at: Callable[[float], Block]  # one of them by its place from 0 to 1, on the same noise
     stepwise: tuple[bool, ...]  # for each tensor of the inputs, whether it differs between steps
     check: bool
@@ -68,7 +68,7 @@ class Backend(Protocol):
     name: str
     length: int  # the most steps that one call should take
 
-    def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
+    def advance(self, state: StepperState, block: Block) -> tuple[StepperState, Tensor]:
         """The last state, and the outputs that `block` keeps. With none, they may be anything."""
 
 
@@ -81,7 +81,7 @@ class Eager:
         elements = max(1, len(y) * width * intervals)
         self.length = min(max(1, BLOCK_ELEMENTS // elements), _LONGEST_BLOCK)
 
-    def advance(self, state: State, block: Block) -> tuple[State, Tensor]:
+    def advance(self, state: StepperState, block: Block) -> tuple[StepperState, Tensor]:
         stepper, (_, parts, needs_area) = self.stepper, self.stepper.noise
         W, H = block.noise.realise(block.count * parts, needs_area)
         areas = itertools.repeat(None) if H is None else H.split(parts)

@@ -12,7 +12,7 @@ from .._autograd import partial_gradients
 from .._containers import mapped, tensors_of
 from .._model.calls import called
 from .._noise.generator import Cells, probe_values
-from .._steppers.base import State
+from .._steppers.base import StepperState
 from .._tracing import Trace, Unsupported, View
 from .interface import Task
 
@@ -49,7 +49,7 @@ class Signature(NamedTuple):
     backward: Backward | None
 
 
-class Steps(NamedTuple):
+class KernelInputs(NamedTuple):
     """A kernel's arguments, beside the state."""
 
     count: int  # type: ignore[assignment]
@@ -71,12 +71,12 @@ class Kernel(Protocol):
         """Whether the values that became part of its code are the same in these."""
 
     def forward(
-        self, state: Sequence[Tensor], steps: Steps, is_taped: bool
+        self, state: Sequence[Tensor], steps: KernelInputs, is_taped: bool
     ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
         """The new state, the outputs to keep, and a tape. It may raise `PathFlagged`."""
 
     def backward(
-        self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
+        self, tape: Sequence[Tensor], steps: KernelInputs, state: Sequence[Tensor], outputs: Tensor
     ) -> tuple[Gradients, Gradients, Gradients]:
         """From cotangents to the gradients of the state, the inputs and the trained tensors."""
 
@@ -178,7 +178,7 @@ def trained_among(trace: Trace) -> list[Tensor]:
     return list(trained.values())
 
 
-def shifted_state(state: State, shift: float, seed: int, is_tracked: bool) -> State:
+def shifted_state(state: StepperState, shift: float, seed: int, is_tracked: bool) -> StepperState:
     """New leaves at a relative distance `shift` from `state`, so that the paths all differ."""
 
     def moved(x: Tensor) -> Tensor:

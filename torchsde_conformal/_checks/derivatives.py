@@ -13,7 +13,7 @@ _ORDINALS = {1: "derivative", 2: "second derivative", 3: "third derivative", 4: 
 _FEWEST = 'method="hessian_free4" or method="baoab"'
 
 
-class Needs(NamedTuple):
+class RequiredDerivatives(NamedTuple):
     name: str
     is_potential: bool
     of_force: int  # how many derivatives of the force a step takes
@@ -89,12 +89,12 @@ class Derivative(NamedTuple):
 
 
 def jet(
-    value: Tensor, point: Tensor, way: Tensor, weights: Tensor, needs: Needs
+    value: Tensor, point: Tensor, direction: Tensor, weights: Tensor, needs: RequiredDerivatives
 ) -> list[Derivative]:
     """The derivatives of orders 1 to `needs.order` of `value`, computed from `point`."""
     found: list[Derivative] = []
     try:
-        for derivative in _derivatives(value, point, way, weights, needs):
+        for derivative in _derivatives(value, point, direction, weights, needs):
             found.append(derivative)
     except torch.OutOfMemoryError:
         raise
@@ -108,23 +108,25 @@ def jet(
 
 
 def _derivatives(
-    value: Tensor, point: Tensor, way: Tensor, weights: Tensor, needs: Needs
+    value: Tensor, point: Tensor, direction: Tensor, weights: Tensor, needs: RequiredDerivatives
 ) -> Iterator[Derivative]:
     if needs.is_potential:
         gradient = pull_back(value, point, torch.ones_like(value), needs.order > 1)
-        yield Derivative(value.reshape(-1, 1), gradient * way, is_summed=True)
+        yield Derivative(value.reshape(-1, 1), gradient * direction, is_summed=True)
         value = gradient
     for taken in range(1, needs.of_force + 1):
         is_last = taken == needs.of_force and not needs.is_training
         if needs.is_potential:
-            slope = pull_back(value, point, way, not is_last)
+            slope = pull_back(value, point, direction, not is_last)
         else:
             cotangent = torch.zeros_like(value, requires_grad=True)
-            slope = pull_back(pull_back(value, point, cotangent, True), cotangent, way, not is_last)
+            slope = pull_back(
+                pull_back(value, point, cotangent, True), cotangent, direction, not is_last
+            )
         yield Derivative(value, slope, is_summed=False)
         value = slope
     if needs.is_training:
-        slope = pull_back(value, point, weights, False) * way
+        slope = pull_back(value, point, weights, False) * direction
         yield Derivative(value * weights, slope, is_summed=True)
 
 

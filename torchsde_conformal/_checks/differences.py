@@ -17,10 +17,10 @@ from torch import Tensor
 
 from .._autograd import partial_gradients
 from .._model.bound import BoundModel
-from .._model.calls import direction, extent_of, may_leave_domain, points_around
+from .._model.calls import extent_of, may_leave_domain, points_around, probe_direction
 from .._model.field import Field, Time
 from .._modes import substituting
-from .derivatives import Derivative, Needs, couples_paths, jet
+from .derivatives import Derivative, RequiredDerivatives, couples_paths, jet
 
 # The narrowest window, in machine epsilons of q.
 _FINEST = 16
@@ -34,7 +34,7 @@ _CACHED_NUMBERS = 2**18
 _LARGEST_MATRIX = 256
 
 
-class Sample(NamedTuple):
+class LineSample(NamedTuple):
     """Many quantities at one place on the line, as flat float64 tensors."""
 
     value: Tensor
@@ -60,7 +60,7 @@ _Windows = Callable[[float, float], _Window]
 @dataclass(frozen=True)
 class Differences:
     field: Field
-    needs: Needs
+    needs: RequiredDerivatives
     t: Time
     q: Tensor
     eps: float  # of the coarsest dtype that the function works in
@@ -71,7 +71,7 @@ class Differences:
         for centre, distance in points_around(self.q):
             test, is_coupled = self._test_near(centre, distance)
             # A fault is found again close by, and an unlucky rounding error is not.
-            nearby = (centre + distance / 8 * direction(centre, seed) for seed in (4, 5))
+            nearby = (centre + distance / 8 * probe_direction(centre, seed) for seed in (4, 5))
             if test.wrong is not None and all(
                 self._test_near(point, distance)[0].wrong is not None for point in nearby
             ):
@@ -111,27 +111,29 @@ class Differences:
 
     @cached_property
     def _direction(self) -> Tensor:
-        return direction(self.q, seed=1)
+        return probe_direction(self.q, seed=1)
 
     @cached_property
     def _weights(self) -> Tensor:
-        return direction(self.q, seed=2)
+        return probe_direction(self.q, seed=2)
 
     @cached_property
     def _shifts(self) -> list[Tensor]:
         """A direction for each trained tensor, in its own units."""
         sizes = [x.detach().abs().mean().item() or 1.0 for x in self.trained]
-        return [size * direction(x, seed=3) for x, size in zip(self.trained, sizes, strict=True)]
+        return [
+            size * probe_direction(x, seed=3) for x, size in zip(self.trained, sizes, strict=True)
+        ]
 
     def _call(self, q: Tensor) -> tuple[Tensor, Tensor]:
         point = q.detach().requires_grad_()
         return self.field.evaluate(self.t, point), point
 
-    def _along_q(self, centre: Tensor, is_coupled: bool, s: float) -> Sample:
+    def _along_q(self, centre: Tensor, is_coupled: bool, s: float) -> LineSample:
         samples = self._samples(centre + s * self._direction, is_coupled)
-        return Sample(*map(torch.cat, zip(*samples, strict=True)))
+        return LineSample(*map(torch.cat, zip(*samples, strict=True)))
 
-    def _samples(self, q: Tensor, is_coupled: bool) -> list[Sample]:
+    def _samples(self, q: Tensor, is_coupled: bool) -> list[LineSample]:
         """One for each order in q, and then one for each mixed derivative."""
         derivatives = jet(*self._call(q), self._direction, self._weights, self.needs)
         extents = _in_float64(q).abs().amax(-1, keepdim=True)
@@ -151,7 +153,7 @@ class Differences:
 
     def _sample(
         self, derivative: Derivative, extents: Tensor, floor: Tensor, is_coupled: bool
-    ) -> Sample:
+    ) -> LineSample:
         value, slope = _in_float64(derivative.value), _in_float64(derivative.slope)
         # Rounding q moves the value too.
         own, inherited, floor = value.abs(), extents * slope, floor.expand_as(slope)
@@ -160,15 +162,15 @@ class Differences:
             value, slope, own = value.sum(axes), slope.sum(axes), own.sum(axes)
             inherited, floor = (torch.linalg.vector_norm(x, dim=axes) for x in (inherited, floor))
         errors = self.eps * (own + inherited.abs()), self.eps * floor
-        return Sample(*(x.flatten() for x in (value, slope, *errors)))
+        return LineSample(*(x.flatten() for x in (value, slope, *errors)))
 
-    def _along_trained(self, centre: Tensor, slope: Tensor, s: float) -> Sample:
+    def _along_trained(self, centre: Tensor, slope: Tensor, s: float) -> LineSample:
         moved = {x: x + s * shift for x, shift in zip(self.trained, self._shifts, strict=True)}
         function = substituting(self.field.function, lambda x: moved.get(x, x))
         field = self.field._replace(function=function)
         terms = _in_float64(self._mixed(field.evaluate(self.t, centre.detach().requires_grad_())))
         rounding = self.eps * (terms.abs().sum() + slope.abs())
-        return Sample(terms.sum()[None], slope[None], rounding[None], rounding[None])
+        return LineSample(terms.sum()[None], slope[None], rounding[None], rounding[None])
 
     def _mixed(self, value: Tensor) -> Tensor:
         return value if self.needs.is_potential else value * self._weights
@@ -179,7 +181,7 @@ class Differences:
         pairs = zip(gradients, self._shifts, strict=True)
         return torch.stack([_in_float64(0 * x if g is None else g * x).sum() for g, x in pairs])
 
-    def _error(self, samples: list[Sample], position: int) -> ValueError:
+    def _error(self, samples: list[LineSample], position: int) -> ValueError:
         ends = itertools.accumulate(len(sample.value) for sample in samples)
         order = 1 + sum(end <= position for end in ends)
         if order <= self.needs.order:
@@ -191,7 +193,7 @@ def _in_float64(x: Tensor) -> Tensor:
     return x.detach().cpu().double()
 
 
-def find_wrong_slope(line: Callable[[float], Sample], reach: float, finest: float) -> SlopeTest:
+def find_wrong_slope(line: Callable[[float], LineSample], reach: float, finest: float) -> SlopeTest:
     """Look at windows about 0 with half-widths from `reach` down to `finest`."""
     kept = max(16, _CACHED_NUMBERS // len(line(0.0).value))
     window = functools.partial(_window, functools.lru_cache(kept)(line))
@@ -237,7 +239,7 @@ def find_wrong_slope(line: Callable[[float], Sample], reach: float, finest: floa
     return SlopeTest(wrong, has_jumps)
 
 
-def _window(line: Callable[[float], Sample], start: float, end: float) -> _Window:
+def _window(line: Callable[[float], LineSample], start: float, end: float) -> _Window:
     first, middle, last = line(start), line((start + end) / 2), line(end)
     rise = (last.value - first.value) / (end - start)
     simpson = (first.slope + 4 * middle.slope + last.slope) / 6
@@ -293,14 +295,14 @@ def is_gradient(model: BoundModel, t0: float, y0: Tensor) -> bool:
     """
     t, q = model.time_like.new_tensor(t0), model.layout.q_of(y0.detach())
     extent, eps = extent_of(q) or 1.0, torch.finfo(q.dtype).eps
-    points = [q + extent / 16 * direction(q, seed) for seed in (0, 1)]
+    points = [q + extent / 16 * probe_direction(q, seed) for seed in (0, 1)]
 
     def slope(point: Tensor, along: Tensor) -> Tensor:
         shift = eps ** (1 / 3) * extent * along
         rise = model.field(t, point + shift) - model.field(t, point - shift)
         return _in_float64(rise[0])
 
-    u, v = direction(q[:1], seed=2), direction(q[:1], seed=3)
+    u, v = probe_direction(q[:1], seed=2), probe_direction(q[:1], seed=3)
     terms = _in_float64(v[0]) * slope(points[0], u), _in_float64(u[0]) * slope(points[0], v)
     tolerance = 100 * eps ** (2 / 3)
     if (terms[0] - terms[1]).sum().abs() <= tolerance * terms[0].norm():

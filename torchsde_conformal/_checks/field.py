@@ -1,6 +1,6 @@
 """Checking a potential or force: one traced call a run, and a full check when that has changed.
 
-The trace only says whether autograd could have lost sight of q. Values decide whether it has.
+The trace shows whether autograd could miss a dependence on q. Finite differences decide if it does.
 """
 
 from collections.abc import Hashable
@@ -16,16 +16,16 @@ from .._autograd import graph_nodes, leaves_among
 from .._model.bound import BoundModel
 from .._model.calls import (
     RandomState,
-    direction,
     is_raised_by_model,
     may_leave_domain,
     points_around,
+    probe_direction,
     restoring,
 )
 from .._model.field import Field, Time
 from .._modes import is_transformed, retain_saved_tensors
 from .._tracing import Trace, View
-from .derivatives import Derivative, Needs, couples_paths, jet
+from .derivatives import Derivative, RequiredDerivatives, couples_paths, jet
 from .differences import Differences
 
 # Their results have no slope, so nothing is lost if their arguments are detached.
@@ -58,7 +58,7 @@ def check_field(
         is_training: Whether gradients are on and the start or a coefficient requires one.
         trace: Of a call that includes the function's. If the last run's was the same, that will do.
     """
-    needs = Needs(field.name, field.is_potential, derivatives, is_training)
+    needs = RequiredDerivatives(field.name, field.is_potential, derivatives, is_training)
     may_train = torch.is_grad_enabled()
     if q.numel() == 0 or not (needs.order or may_train):
         return
@@ -108,7 +108,9 @@ def _passed_by(owner: object, field: Field) -> dict[Hashable, Any]:
 class _TracedCall:
     """One call of the function, and whether it may hide a dependence on q from autograd."""
 
-    def __init__(self, field: Field, t: Time, q: Tensor, needs: Needs, may_train: bool) -> None:
+    def __init__(
+        self, field: Field, t: Time, q: Tensor, needs: RequiredDerivatives, may_train: bool
+    ) -> None:
         self.t, self.trace, point = t, Trace(), q.clone().requires_grad_()
         trace, position = self.trace, self.trace.declare(point)
         try:
@@ -218,7 +220,7 @@ class _FullCheck:
 
     def _check_graph(self, call: _TracedCall) -> None:
         """Raise if a derivative is missing or not finite, or if the paths are coupled."""
-        along = direction(self.q, seed=1), direction(self.q, seed=2), call.needs
+        along = probe_direction(self.q, seed=1), probe_direction(self.q, seed=2), call.needs
         derivatives, point = jet(call.value, call.point, *along), call.point
         if self.solves_each_path and len(point) > 1:
             self._check_independent(call.t, derivatives[call.needs.is_potential].value, point)
@@ -246,11 +248,11 @@ class _FullCheck:
         return False
 
     def _check_independent(self, t: Time, force: Tensor, point: Tensor) -> None:
-        q, weights = self.q, direction(self.q, seed=2)
+        q, weights = self.q, probe_direction(self.q, seed=2)
         is_coupled = couples_paths(force, point, weights)
         if not is_coupled and torch.equal(q[0], q[-1]):
             # A coupling may well vanish where the paths coincide.
-            apart = q + (q.abs().max().item() or 1.0) / 10 * direction(q, seed=0)
+            apart = q + (q.abs().max().item() or 1.0) / 10 * probe_direction(q, seed=0)
             with may_leave_domain():
                 is_coupled = couples_paths(self.field(t, apart.requires_grad_()), apart, weights)
         if is_coupled:
@@ -264,7 +266,12 @@ class _FullCheck:
     @torch.no_grad()
     def _check_promise(self) -> None:
         """Raise if `hessian="diagonal"` or `"constant"` fails at the start or around it."""
-        field, q, (start, later), v = self.field, self.q, self.times, direction(self.q, seed=1)
+        field, q, (start, later), v = (
+            self.field,
+            self.q,
+            self.times,
+            probe_direction(self.q, seed=1),
+        )
         at_start = field.near(start, q).jacobian(v)
         for t, point in [(start, q), *((later, point) for point, _ in points_around(q))]:
             error = q.new_zeros(1)
@@ -282,7 +289,7 @@ class _FullCheck:
                 )
 
 
-def _evaluated(field: Field, t: Time, point: Tensor, needs: Needs) -> Tensor:
+def _evaluated(field: Field, t: Time, point: Tensor, needs: RequiredDerivatives) -> Tensor:
     try:
         return field.evaluate(t, point)
     except RuntimeError as error:

@@ -147,7 +147,7 @@ def _wrong_arguments(name: str, signature: inspect.Signature, count: int) -> str
 _ENTRIES_TO_THE_MODEL = {x.__code__ for x in (called, check_result, run_backward)}
 
 
-def direction(like: Tensor, seed: int) -> Tensor:
+def probe_direction(like: Tensor, seed: int) -> Tensor:
     """Entries of either sign and of size 1/2 to 1, so that every difference of two moves too."""
     numbers = probe_values(like, seed)
     return (numbers + numbers.sign()) / 2
@@ -164,9 +164,9 @@ def points_around(q: Tensor) -> Iterator[tuple[Tensor, float]]:
     distance, farthest = (
         (max(3e-4 * extent, 1e-15), 10 * max(extent, 1)) if extent else (1e-12, 1e3)
     )
-    way = direction(q, seed=0)
+    direction = probe_direction(q, seed=0)
     while distance <= min(farthest, torch.finfo(q.dtype).max):
-        yield q + distance * way, distance
+        yield q + distance * direction, distance
         distance *= 30
 
 

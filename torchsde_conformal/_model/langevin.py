@@ -19,7 +19,7 @@ from .._modes import (
     solver_modes,
 )
 from .bound import BoundModel, Channels, Layout, PhaseFunction, Shard
-from .calls import called, check_result, check_takes_time, direction, shaped_copy
+from .calls import called, check_result, check_takes_time, probe_direction, shaped_copy
 from .coefficients import (
     EXACT,
     NAMES,
@@ -180,7 +180,7 @@ def _is_masked(value: Linear | Schedule | None) -> bool:
         return False
     if is_transformed():  # which hides the graph
         return count_true(~is_zero) > 0
-    cotangent, leaves = is_zero * (2 + direction(value.scale, seed=0)), leaves_of(value.scale)
+    cotangent, leaves = is_zero * (2 + probe_direction(value.scale, seed=0)), leaves_of(value.scale)
     try:
         slopes = run_backward((value.scale,), (cotangent,), tuple(leaves), False)
     except RuntimeError:  # the user's graph has been freed, so no gradient will be taken

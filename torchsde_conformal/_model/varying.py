@@ -73,7 +73,7 @@ class Schedule:
 
     def _read_all(self, times: Tensor) -> Linear:
         if len(times) >= _VECTORISED_FROM:
-            # vmap fails on a function that branches on the time. If the fault is another, the
+            # vmap fails on a function that branches on the time. If the cause is different, the
             # loop raises it again.
             with contextlib.suppress(Exception), filtered("ignore", "There is a performance drop"):
                 return Linear(*torch.vmap(lambda t: tensors_of(self.read(t)))(times))

@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from .._model.bound import Columns, Layout, as_index
-from .._model.calls import direction
+from .._model.calls import probe_direction
 from .._model.equation import Linear
 from .._model.varying import Schedule
 from .probes import Prober, Probes, agree, finite
 from .roles import WIDEST_DENSE
 
 # Multiples of a typical speed. At the fastest, rounding in the force no longer blurs the friction.
-_BRISK, FAST = 32.0, 2.0**20
+_MODERATE, FAST = 32.0, 2.0**20
 # A slope that only approximates the drift is rounded, so that it does not depend on the start.
 _ROUGH = 2.0**-8
 _SAMPLED_ELEMENTS, _MOST_SAMPLED_ELEMENTS = 2**18, 2**24
 
 
 class Form(NamedTuple):
-    """Of one coefficient."""
+    """How one of `M`, `Γ` and `σ` is represented."""
 
     is_dense: bool = False
     varies: bool = False  # in time
@@ -49,20 +49,20 @@ class DriftReader(NamedTuple):
         return _parts(self.layout, self.prober.f(t, moved))
 
     def slopes(
-        self, t: Tensor, y: Tensor, way: Tensor | float, *factors: float
+        self, t: Tensor, y: Tensor, direction: Tensor | float, *factors: float
     ) -> tuple[Tensor, ...]:
-        """The rates at a typical velocity, and their secants from there along `way`."""
+        """The rates at a typical velocity, and their secants from there along `direction`."""
         base = self.rates(t, y, 1.0)
-        return base, *((self.rates(t, y, 1 + x * way) - base) / x for x in factors)
+        return base, *((self.rates(t, y, 1 + x * direction) - base) / x for x in factors)
 
     def read(self, t: Tensor, y: Tensor, is_dense: bool) -> Tensor:
-        """Any value is a valid guess, but a huge one, or a huge gradient, would be a bad one."""
+        """`M` and `-Γ` at `y`, from a typical speed wherever a high one gives another slope."""
         base = self.rates(t, y, 1.0)
 
-        def column(way: Tensor | float) -> Tensor:
-            own = finite(self.rates(t, y, 1 + way) - base)
+        def column(direction: Tensor | float) -> Tensor:
+            own = finite(self.rates(t, y, 1 + direction) - base)
             with torch.no_grad():
-                fast = (self.rates(t, y, 1 + FAST * way) - base) / FAST
+                fast = (self.rates(t, y, 1 + FAST * direction) - base) / FAST
                 is_linear = agree(fast, own, self.terms + base.abs() + _largest(own))
             return torch.where(is_linear, fast.detach() + (own - own.detach()), own)
 
@@ -74,15 +74,15 @@ class DriftReader(NamedTuple):
     def forms(
         self, probes: Probes, times: np.ndarray, rows: Tensor
     ) -> tuple[list[Form], Tensor, Tensor]:
-        """With the time at which the slopes differ most, and slopes for forms that are inexact."""
+        """The forms of `M` and `Γ`, the time at which they differ most, and approximate slopes."""
         is_linear, is_dense = self._shape_at(probes.start, probes)
         varies = own_varies = torch.zeros_like(is_linear)
         t = probes.start
         if len(times):
-            way = direction(self.speed, seed=2)
+            direction = probe_direction(self.speed, seed=2)
 
             def read(t: Tensor) -> Tensor:
-                return torch.cat(self.slopes(t, rows, way, 1.0, FAST), dim=-1)
+                return torch.cat(self.slopes(t, rows, direction, 1.0, FAST), dim=-1)
 
             samples, times = sampled(read, t, times, 6 * rows.numel())
             base, own, fast = samples.chunk(3, dim=-1)
@@ -107,40 +107,42 @@ class DriftReader(NamedTuple):
 
     def _shape_at(self, t: Tensor, probes: Probes) -> tuple[Tensor, Tensor]:
         """Whether each part is linear in the velocities, and whether it then needs a matrix."""
-        way = direction(self.speed, seed=2)
-        base, own, brisk, fast = self.slopes(t, probes.y0, 1.0, 1.0, _BRISK, FAST)
-        _, mixed = self.slopes(t, probes.first, way, FAST)
-        _, slow_mixed = self.slopes(t, probes.second, way, 1.0)
+        direction = probe_direction(self.speed, seed=2)
+        base, own, moderate, fast = self.slopes(t, probes.y0, 1.0, 1.0, _MODERATE, FAST)
+        _, mixed = self.slopes(t, probes.first, direction, FAST)
+        _, slow_mixed = self.slopes(t, probes.second, direction, 1.0)
         size, slopes = self.terms + base.abs(), _largest(own) + _largest(slow_mixed)
         is_proportional = _everywhere(
             agree(own, fast, size + slopes)
-            & agree(brisk, fast, size / _BRISK + slopes)
+            & agree(moderate, fast, size / _MODERATE + slopes)
             & agree(slow_mixed, mixed, size + slopes)
         )
-        is_diagonal = _everywhere(agree(mixed, fast * way, size / FAST + slopes))
+        is_diagonal = _everywhere(agree(mixed, fast * direction, size / FAST + slopes))
         is_dense = is_proportional & ~is_diagonal & (self.layout.dimension <= WIDEST_DENSE // 2)
         if is_dense.any():
-            _, both = self.slopes(t, probes.second, 1 + way, FAST)
+            _, both = self.slopes(t, probes.second, 1 + direction, FAST)
             is_dense &= _everywhere(agree(both, fast + mixed, size / FAST + slopes))
         return (is_proportional & is_diagonal) | is_dense, is_dense
 
     def _rough(self, probes: Probes, varies: Tensor, own_varies: Tensor) -> Tensor:
-        """Of a drift that is not linear: a slope that it has everywhere at low or at high speeds.
+        """For a nonlinear drift, a slope that it has everywhere at low or at high speeds.
 
         Zero would be right too, but this keeps a stiff friction in the exact flow.
         """
-        t, signs = probes.start, direction(self.speed, seed=2).sign()
+        t, signs = probes.start, probe_direction(self.speed, seed=2).sign()
         tiny = 2.0 ** (-7 if t.dtype == self.speed.dtype == torch.float32 else -17)
 
-        def slow_at(y: Tensor, way: Tensor | float) -> Tensor:
-            return (self.rates(t, y, tiny * way) - self.rates(t, y, -tiny * way)) / (2 * tiny * way)
+        def slow_at(y: Tensor, direction: Tensor | float) -> Tensor:
+            return (self.rates(t, y, tiny * direction) - self.rates(t, y, -tiny * direction)) / (
+                2 * tiny * direction
+            )
 
         def holds(condition: Tensor) -> Tensor:
             return condition.all(1, keepdim=True)
 
-        slow, (_, brisk, fast) = (
+        slow, (_, moderate, fast) = (
             slow_at(probes.y0, 1.0),
-            self.slopes(t, probes.y0, 1.0, _BRISK, FAST),
+            self.slopes(t, probes.y0, 1.0, _MODERATE, FAST),
         )
         other_fast = self.slopes(t, probes.first, signs / 2, FAST)[1] * 2 * signs
         others = torch.stack([slow_at(probes.first, signs), slow_at(probes.second, 1.0)])
@@ -149,13 +151,13 @@ class DriftReader(NamedTuple):
         has_fast = holds((other_fast - fast).abs() <= _ROUGH * fast.abs()) & ~varies[:, None, None]
         # A slope that is too large is harmful, and one that is too small is not.
         weaker = torch.where(has_slow & (slow.abs() < fast.abs()), slow, fast)
-        has_slow &= holds(brisk * slow >= 0.75 * slow * slow)
+        has_slow &= holds(moderate * slow >= 0.75 * slow * slow)
         slope = torch.where(has_fast, weaker, torch.where(has_slow, slow, 0)) / self.speed
         fraction, exponent = torch.frexp(finite(slope))
         return torch.ldexp((fraction / _ROUGH).round() * _ROUGH, exponent)
 
     def simplified(self, part: int, value: Tensor) -> Linear:
-        """With one value for all paths, or for all coordinates, where that will do."""
+        """`value`, stored once for all paths or all coordinates if they agree."""
         if value.ndim == 3:
             size = _largest(value.abs() * self.speed).amax(-1) + self.terms[part] / FAST
             is_shared = agree(value, value[:1], size[..., None] / self.speed).all()
@@ -225,7 +227,7 @@ def _parts(layout: Layout, rates: Tensor) -> Tensor:
 
 
 def _largest(x: Tensor) -> Tensor:
-    """Over the paths, for results of a `DriftReader` or a part of one."""
+    """The largest magnitude over the paths, which lie along the last axis but one."""
     return finite(x.abs()).amax(-2, keepdim=True)
 
 

@@ -1,4 +1,4 @@
-"""The drift and the noise of a torchsde model, in whichever way it spells them."""
+"""The drift and the noise of a torchsde model, from whichever methods it defines."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model.bound import Shard
-from .._model.calls import called, direction
+from .._model.calls import called, probe_direction
 from .._model.langevin import bind_langevin
 from .._modes import in_callers_modes
 from .._sde import LangevinSDE
@@ -27,11 +27,11 @@ _TYPES = {
 
 
 class WrongShape(ValueError):
-    """A function of the model returned something else than torchsde would take."""
+    """A function of the model returned a value that torchsde would reject."""
 
 
 class Dynamics:
-    """Where a model has several spellings, it takes the one that torchsde's `euler` would."""
+    """If a model defines several sets of methods, this uses those that torchsde's `euler` would."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Dynamics:
     ) -> None:
         _check_types(sde)
         self.sde, self.is_diagonal, self.logqp = sde, sde.noise_type == "diagonal", logqp
-        self.sources = _spelling(sde, names or {}, logqp)
+        self.sources = _methods_to_use(sde, names or {}, logqp)
         self._functions = {k: in_callers_modes(x, y.device) for k, x in self.sources.items()}
         self.width, self._like = y.shape[1], y.new_empty(0)
         self.channels = self._count_channels(t, y, channels)
@@ -76,8 +76,8 @@ class Dynamics:
             return self._shaped("f", self._call_on("f", t, y), y)
         if "f_and_g" in self.sources:
             return self._shaped("f", self._call_on("f_and_g", t, y)[0], y)
-        silence = y.new_zeros(len(y), self.channels)
-        return self._shaped("f", self._call_on("f_and_g_prod", t, y, silence)[0], y)
+        no_noise = y.new_zeros(len(y), self.channels)
+        return self._shaped("f", self._call_on("f_and_g_prod", t, y, no_noise)[0], y)
 
     def h(self, t: Tensor, y: Tensor) -> Tensor:
         return self._shaped("h", self._call("h", t, y), y)
@@ -107,7 +107,7 @@ class Dynamics:
     @cached_property
     def sample_noise(self) -> Tensor:
         ones = self._like.new_ones(1, self.channels)
-        return ones if self.is_diagonal else direction(ones, seed=0)
+        return ones if self.is_diagonal else probe_direction(ones, seed=0)
 
     def _own_g(self, t: Tensor, y: Tensor) -> Tensor:
         g = self._call("g", t, y) if "g" in self.sources else self._call("f_and_g", t, y)[1]
@@ -160,7 +160,7 @@ def _check_types(sde: Any) -> None:
             raise ValueError(f"`sde.{name}` must be one of {choices}, got {getattr(sde, name)!r}.")
 
 
-def _spelling(sde: Any, names: Mapping[str, str], logqp: bool) -> dict[str, Any]:
+def _methods_to_use(sde: Any, names: Mapping[str, str], logqp: bool) -> dict[str, Any]:
     wanted = {name: names.get(key, name) for name, key in _RENAMED.items()} | {"g_prod": "g_prod"}
     for name, key in _RENAMED.items():
         if key in names and not hasattr(sde, names[key]):

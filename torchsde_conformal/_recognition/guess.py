@@ -11,7 +11,7 @@ from torch import Tensor
 from .._autograd import partial_gradients, reaches_other_leaf
 from .._containers import LRUCache
 from .._model.bound import BoundModel, Channels, Layout, Shard
-from .._model.calls import RandomState, direction, intercepted, is_raised_by_model
+from .._model.calls import RandomState, intercepted, is_raised_by_model, probe_direction
 from .._model.coefficients import EXACT, converted
 from .._model.equation import Linear
 from .._model.field import Field
@@ -22,7 +22,7 @@ from .._tracing import Trace, tensors_in
 from .coefficients import DriftReader, NoiseReader
 from .dynamics import Dynamics
 from .probes import Prober, agree
-from .structure import NO_DOUBTS, Dependence, Doubts, Structure, find_structure
+from .structure import UNREVISED, Dependence, Revisions, Structure, find_structure
 
 
 class Guess(NamedTuple):
@@ -36,7 +36,7 @@ class Guess(NamedTuple):
 
 # Probing takes some 25 calls, and checking a structure against a model with the same operations
 # takes one.
-_structures: LRUCache[list["_Known"]] = LRUCache(64)
+_structures: LRUCache[list["_CachedStructure"]] = LRUCache(64)
 
 
 class PlainModel:
@@ -66,7 +66,7 @@ class PlainModel:
 
     @cached_property
     def guess(self) -> Guess:
-        """For those who take no steps. It must not decide what a result means."""
+        """For callers that have no timeline. It must not decide what a result means."""
         duration = self.span[1] - self.span[0]
         timeline = Timeline(self.span, [64], duration / 64)
         with solver_modes(self.y0.device), torch.no_grad():
@@ -101,13 +101,14 @@ def guess_for(
     plain: PlainModel,
     y0: Tensor,
     timeline: Timeline,
-    doubts: Doubts = NO_DOUBTS,
+    revisions: Revisions = UNREVISED,
     *,
     scalar_friction: bool = False,
     is_differentiated: bool = False,
 ) -> Guess:
-    """Call it inside `solver_modes`. The coefficients carry their gradients.
+    """Guess the splitting for a run from `y0`. The coefficients carry their gradients.
 
+    Call it inside `solver_modes`.
     With `is_differentiated` the trace shows autograd's graph too, so that the derivative check and
     a kernel need no trace of their own.
     """
@@ -135,7 +136,7 @@ def guess_for(
             trains_noise=is_wrapped or (torch.is_grad_enabled() and call.trains_noise),
         )
         prober = Prober(dynamics, [*trace.captured] if trace.obstacle else [])
-        may_share = dependence.is_autonomous and not any(doubts)
+        may_share = dependence.is_autonomous and not any(revisions)
         slot = _structures.get(
             (trace.operations, dynamics.form, y.device) if may_share else None, list
         )
@@ -143,8 +144,10 @@ def guess_for(
             if slot and slot[0].fits(prober, t, y, call.rate, call.kick):
                 structure = slot[0].structure
             else:
-                structure = find_structure(prober, t, y, timeline, dependence, doubts)
-                slot[:] = [_Known(structure, dynamics, y)] if _can_be_checked(structure) else []
+                structure = find_structure(prober, t, y, timeline, dependence, revisions)
+                slot[:] = (
+                    [_CachedStructure(structure, dynamics, y)] if _can_be_checked(structure) else []
+                )
 
     trains_drift = is_wrapped or _trains_linear_part(structure, prober, t, y, trained)
     coefficients = _coefficients(structure, prober, t, y, trains_drift, dependence.trains_noise)
@@ -155,7 +158,7 @@ def guess_for(
     return Guess(model, structure, dependence, prober, is_trained, trace)
 
 
-class _Call(NamedTuple):
+class _ModelCall(NamedTuple):
     rate: Tensor
     kick: Tensor
     trains_noise: bool
@@ -166,7 +169,7 @@ class _Call(NamedTuple):
 
 def record(
     trace: Trace, dynamics: Dynamics, t: Tensor, y: Tensor, is_differentiated: bool
-) -> _Call:
+) -> _ModelCall:
     """Call each of the model's functions once, and trace only what happens inside them."""
     inputs, outputs = [], []
 
@@ -182,7 +185,7 @@ def record(
         if dynamics.logqp:
             dynamics.h(t, y)
     returned = outputs[0][0], outputs[1][-1]
-    return _Call(rate.detach(), kick.detach(), reaches_other_leaf(kick, y), inputs, returned)
+    return _ModelCall(rate.detach(), kick.detach(), reaches_other_leaf(kick, y), inputs, returned)
 
 
 def _first_time(plain: PlainModel, timeline: Timeline) -> Tensor:
@@ -196,14 +199,14 @@ def _can_be_checked(structure: Structure) -> bool:
     return is_plain and structure.is_linear and structure.is_additive
 
 
-class _Known:
+class _CachedStructure:
     """A structure from an earlier run, ready to be compared with a model."""
 
     def __init__(self, structure: Structure, dynamics: Dynamics, y: Tensor) -> None:
         self.structure, layout = structure, structure.layout
         self.friction, self.M, sigma, _ = converted(structure.constants.at(0.0), y)
         self.speed, q = layout.p_of(structure.scale), layout.q_of(y)
-        self.direction = 32 * direction(q[:1], seed=2)
+        self.direction = 32 * probe_direction(q[:1], seed=2)
         noise = sigma(dynamics.sample_noise[:, structure.padded_channels])
         self.kick = layout.join(torch.zeros_like(q), noise.expand_as(q))
 
@@ -226,9 +229,9 @@ def _trains_linear_part(
         return False
     drift = DriftReader.of(prober, structure.layout, structure.scale, structure.terms)
     with prober.isolated(y.device), retain_saved_tensors(saved=False):
-        base, slopes = drift.slopes(t, y, direction(drift.speed, seed=2), 1.0)
+        base, slopes = drift.slopes(t, y, probe_direction(drift.speed, seed=2), 1.0)
         values = torch.cat([base[:1], slopes])
-        gradients = partial_gradients([values], [direction(values, seed=3)], trained)
+        gradients = partial_gradients([values], [probe_direction(values, seed=3)], trained)
     return any(x is not None and x.any() for x in gradients)
 
 

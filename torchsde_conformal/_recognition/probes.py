@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _compat
-from .._model.calls import RandomState, direction, is_raised_by_model, restoring
+from .._model.calls import RandomState, is_raised_by_model, probe_direction, restoring
 from .dynamics import Dynamics, WrongShape
 
 # In machine epsilons: how far two ways to compute the same thing may differ.
@@ -19,7 +19,7 @@ _SHRINK = 2.0**-12
 
 
 class Prober:
-    """The model's functions, with NaN where they refuse a state. Call them inside `isolated`."""
+    """The model's functions, with NaN where they raise an error. Call them inside `isolated`."""
 
     def __init__(self, dynamics: Dynamics, mutable: Sequence[Tensor]) -> None:
         self.dynamics, self._mutable = dynamics, mutable
@@ -91,7 +91,7 @@ class Probes(NamedTuple):
         if later is not start and not prober.f(later, y0).isfinite().all():
             later = start
         size, tau = _typical(y0), max(h, min(duration / 4, 64 * h))
-        eps, ways = torch.finfo(y0.dtype).eps, [direction(y0, seed) for seed in (0, 1)]
+        eps, directions = torch.finfo(y0.dtype).eps, [probe_direction(y0, seed) for seed in (0, 1)]
 
         def bounded(motion: Tensor) -> Tensor:
             return torch.where(size > 0, motion.clamp(1024 * eps * size, size / 16), motion)
@@ -103,13 +103,13 @@ class Probes(NamedTuple):
             motion = torch.where(motion > 0, motion, found)
             if motion.all():
                 break
-            y = y0 + bounded(motion) * (motion > 0) * ways[0]
-        # A column that does not move may be a label, and hardly bears any change.
+            y = y0 + bounded(motion) * (motion > 0) * directions[0]
+        # A constant column may be a label or a parameter, so change it only slightly.
         known = torch.where(motion > 0, bounded(motion), size / 1024)
         fallback = known.amax() + (known.amax() == 0) / 16
         whole = torch.where(known > 0, known, fallback)
         for reach in (whole, whole * (motion > 0), *(whole * _SHRINK**k for k in (1, 2, 3))):
-            first, second = (y0 + reach * way for way in ways)
+            first, second = (y0 + reach * direction for direction in directions)
             if (rate := prober.f(later, second)).isfinite().all():
                 break
 
@@ -120,7 +120,7 @@ class Probes(NamedTuple):
             .ceil()
             .exp2()
         )
-        stretched = prober.f(later, second * (1 + ways[0] / 1024))
+        stretched = prober.f(later, second * (1 + directions[0] / 1024))
         terms = finite(rate.abs()) + 1024 * finite((stretched - rate).abs())
         return Probes(start, later, y0, first, second, scale, terms.amax(0, keepdim=True))
 

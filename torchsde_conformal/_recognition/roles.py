@@ -12,7 +12,7 @@ from .probes import Prober, Probes, agree, finite
 
 # Beyond this width, a position is found only if its rate is a multiple of one velocity.
 WIDEST_DENSE = 1024
-_MOST_SUSPECTS = 32
+_MOST_CANDIDATES = 32
 
 Sources = dict[int, list[int]]  # the columns that each rate reads
 
@@ -30,7 +30,7 @@ class Roles:
         self.columns = torch.arange(self.width, device=self.rate.device)
 
     def layout(self) -> tuple[Layout, bool]:
-        """Also tells whether any position was found. Any column may pass for a velocity."""
+        """The roles, and whether any position was found. Unassigned columns count as velocities."""
         sources, factors = self._linear_rates()
         quiet = {k: x for k, x in sources.items() if not self.is_noisy[k]}
         feeding = {j for x in quiet.values() for j in x}
@@ -85,7 +85,7 @@ class Roles:
         return bool(self.prober.call(zero, t, torch.where(half, moved, self.probes.first)).any())
 
     def _halves(self) -> Iterator[Tensor]:
-        """Any two columns are on different sides of one of these."""
+        """Masks of the columns, such that any two columns are separated by one of them."""
         for bit in _bits(self.width):
             yield from (self.columns & bit != 0, self.columns & bit == 0)
 
@@ -99,8 +99,8 @@ class Roles:
     def _reads(self) -> np.ndarray:
         return np.stack([self._responding_to(self.columns == j) for j in range(self.width)], axis=1)
 
-    def _follow(self, a: float, b: float) -> np.ndarray:
-        """The rates that are that combination of theirs, at a combination of the two probes."""
+    def _commutes_with_sum(self, a: float, b: float) -> np.ndarray:
+        """For each rate, whether `f(a y + b y') = a f(y) + b f(y')` at the two probes."""
         y, other = self.probes.first, self.probes.second
         mixed = torch.where(torch.from_numpy(self.is_still).to(y.device), y, a * y + b * other)
         size = self.rate.abs() + self.other_rate.abs()
@@ -126,7 +126,7 @@ class Roles:
         is_open = ~(is_copy | self.is_still | self.is_noisy)
         is_open[source[is_position]] = False
         if (is_open.any() or not is_position.any()) and self.width <= WIDEST_DENSE:
-            is_linear = self._follow(0.625, 0.5) & ~is_copy & ~self.is_still
+            is_linear = self._commutes_with_sum(0.625, 0.5) & ~is_copy & ~self.is_still
             if (is_linear & (is_open | ~is_position.any())).any():
                 reads = self._reads()
                 sources |= {k: _marked(reads[k]) for k in _marked(is_linear & ~reads.diagonal())}
@@ -134,7 +134,7 @@ class Roles:
 
     def _loose_positions(self) -> Sources:
         """Columns that others move although their rate leaks, saturates or has an offset."""
-        reads, is_affine = self._reads(), self._follow(16.0, -15.0)
+        reads, is_affine = self._reads(), self._commutes_with_sum(16.0, -15.0)
         leaks = reads.diagonal().copy()
         np.fill_diagonal(reads, False)
         is_driven_by_noise = (reads & self.is_noisy).any(1)
@@ -143,17 +143,19 @@ class Roles:
         ranked = sorted(_marked(fits), key=lambda k: (self.is_noisy[k], leaks[k]))
         return {k: _marked(reads[k] & ~self.is_still) for k in ranked}
 
-    def _unread(self, suspects: list[int]) -> set[int]:
-        """Those that no rate depends on."""
+    def _unread(self, candidates: list[int]) -> set[int]:
+        """The `candidates` that no rate depends on."""
 
         def are_unread(columns: list[int]) -> bool:
             moved = torch.from_numpy(np.isin(np.arange(self.width), columns))
             return not self._responding_to(moved.to(self.rate.device)).any()
 
-        if not suspects or are_unread(suspects):
-            return set(suspects)
+        if not candidates or are_unread(candidates):
+            return set(candidates)
         return (
-            {k for k in suspects if are_unread([k])} if len(suspects) <= _MOST_SUSPECTS else set()
+            {k for k in candidates if are_unread([k])}
+            if len(candidates) <= _MOST_CANDIDATES
+            else set()
         )
 
 

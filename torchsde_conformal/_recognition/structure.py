@@ -20,19 +20,19 @@ from .roles import Roles
 _SAMPLED_TIMES = 256
 _GOLDEN = (5**0.5 - 1) / 2
 
-# How far a run has shown a coefficient to be wrong: not at all, as a constant, or as a schedule.
+# How a run has revised the guess of a coefficient: not at all, to a schedule, or to zero.
 TRUSTED, VARIES, DROPPED = range(3)
 
 
 Reading = tuple[Linear, Form]
 
 
-class Doubts(NamedTuple):
+class Revisions(NamedTuple):
     friction: int = TRUSTED
     noise: int = TRUSTED
 
 
-NO_DOUBTS = Doubts()
+UNREVISED = Revisions()
 
 
 class Dependence(NamedTuple):
@@ -60,7 +60,7 @@ class Structure(NamedTuple):
     shares_coefficients: bool  # among the paths, even in time and in their gradients
     is_linear: bool  # whether `N` seems to be a force of the time and the positions alone
     is_additive: bool  # whether `G` seems to vanish. If not, `σ` is zero
-    noise_follows_drift: bool  # whether `g` reads something that `f` has left behind
+    noise_follows_drift: bool  # whether `g` reads a value that `f` stored on the model
 
     @property
     def has_scalar_friction(self) -> bool:
@@ -75,7 +75,12 @@ class Structure(NamedTuple):
 
 
 def find_structure(
-    prober: Prober, t: Tensor, y: Tensor, timeline: Timeline, reads: Dependence, doubts: Doubts
+    prober: Prober,
+    t: Tensor,
+    y: Tensor,
+    timeline: Timeline,
+    reads: Dependence,
+    revisions: Revisions,
 ) -> Structure:
     """From the state `y` at the time `t`. Call it inside `prober.isolated`."""
     times = _sample_times(timeline) if reads.drift_on_time or reads.noise_on_time else np.zeros(0)
@@ -90,10 +95,12 @@ def find_structure(
     takes_one_row = bool((prober.f(t, y[:1]) + prober.kick(t, y[:1])).isfinite().all())
     rows = y[:1] if takes_one_row else y
     drift_times, noise_times = (times if x else times[:0] for x in reads[:2])
-    rate, friction, is_linear = _drift(prober, probes, layout, drift_times, rows, doubts.friction)
+    rate, friction, is_linear = _drift(
+        prober, probes, layout, drift_times, rows, revisions.friction
+    )
     follows_drift = _noise_follows_drift(prober, probes)
-    doubt = DROPPED if follows_drift else doubts.noise
-    sigma, channels, is_additive = _noise(prober, probes, layout, noise_times, rows, doubt)
+    revision = DROPPED if follows_drift else revisions.noise
+    sigma, channels, is_additive = _noise(prober, probes, layout, noise_times, rows, revision)
 
     found = {"position_rate": rate, "friction": friction, "sigma": sigma}
     given = {name: converted(mapped(Tensor.clone, x), EXACT) for name, (x, _) in found.items()}
@@ -116,21 +123,21 @@ def find_structure(
 
 
 def _sample_times(timeline: Timeline) -> np.ndarray:
-    """Spread so that no period hides, and with one inside each interval between outputs."""
+    """Quasi-random times, which alias no period, and one between each pair of outputs."""
     knots, count = np.array(timeline.knots), min(max(timeline.total, 4), _SAMPLED_TIMES)
     shares = np.arange(1, 1 + count) * _GOLDEN % 1
     return np.append(knots[0] + (knots[-1] - knots[0]) * shares, (knots[:-1] + knots[1:]) / 2)
 
 
 def _drift(
-    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, doubt: int
+    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, revision: int
 ) -> tuple[Reading, Reading, bool]:
     """`M` and `Γ`, and whether they leave nothing but a force of the time and the positions."""
     reader, y = DriftReader.of(prober, layout, probes.scale, probes.terms), probes.y0
     (rate_form, friction_form), t, rough = reader.forms(probes, times, rows)
-    if doubt == VARIES and friction_form.is_exact:
+    if revision == VARIES and friction_form.is_exact:
         friction_form = friction_form._replace(varies=True)
-    elif doubt:
+    elif revision:
         friction_form, rough[1] = Form(is_exact=False), 0
     read = functools.cache(lambda is_dense: reader.read(t, y, is_dense))
     rate = read(rate_form.is_dense)[0] if rate_form.is_exact else rough[0]
@@ -149,10 +156,10 @@ def _drift(
 
 
 def _noise(
-    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, doubt: int
+    prober: Prober, probes: Probes, layout: Layout, times: np.ndarray, rows: Tensor, revision: int
 ) -> tuple[Reading, Columns, bool]:
     """`σ` with the channels that it reads, and whether that is all of the noise."""
-    varies, checked = doubt == VARIES, list(dict.fromkeys((probes.start, probes.later)))
+    varies, checked = revision == VARIES, list(dict.fromkeys((probes.start, probes.later)))
     if len(times):
         kicks, times = sampled(lambda t: prober.kick(t, rows), probes.start, times, rows.numel())
         varies |= not (agree(kicks, kicks[0]) | kicks.isnan()).all()
@@ -165,7 +172,7 @@ def _noise(
         elsewhere = here[:, [*layout.positions, *layout.integrals]]
         return bool(agree(torch.stack(there), here, size).all()) and not elsewhere.any()
 
-    is_additive = doubt != DROPPED and all(map(is_additive_at, checked))
+    is_additive = revision != DROPPED and all(map(is_additive_at, checked))
     reader = NoiseReader.of(prober, layout, checked, probes.y0)
     sigma = reader.simplified(is_additive * reader.read(probes.later, probes.y0))
     form = Form(reader.is_dense, varies and is_additive, is_additive)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._model.calls import direction
+from .._model.calls import probe_direction
 from .coefficients import FAST, DriftReader
 from .guess import Guess
 from .probes import agree
@@ -13,12 +13,12 @@ from .probes import agree
 def holds_farther_out(guess: Guess, t: Tensor, y: Tensor) -> bool:
     """Whether the friction and the noise are those of `y` at a few times its size too."""
     prober, (layout, _, _, scale, terms, *_) = guess.prober, guess.structure
-    drift, way = DriftReader.of(prober, layout, scale, terms), direction(y, seed=0)
+    drift, direction = DriftReader.of(prober, layout, scale, terms), probe_direction(y, seed=0)
     with prober.isolated(y.device):
-        moves = (prober.f(t, y + scale / 1024 * way) != 0).any(0)  # unlike a label
+        moves = (prober.f(t, y + scale / 1024 * direction) != 0).any(0)  # unlike a label
         slopes, kick = drift.slopes(t, y, 1.0, FAST)[1], prober.kick(t, y)
         for distance in (1, -1, 4, -4, 16, -16):
-            far = y + distance * scale * moves * way
+            far = y + distance * scale * moves * direction
             (rates, far_slopes), far_kick = drift.slopes(t, far, 1.0, FAST), prober.kick(t, far)
             size = 16 * (slopes.abs().amax(-1, True) + (rates.abs() + drift.terms) / FAST)
             if (~agree(far_slopes, slopes, size) & far_slopes.isfinite()).any():
@@ -34,7 +34,10 @@ def noise_commutes(guess: Guess, t: Tensor, y: Tensor) -> bool:
     prober, scale, dynamics = guess.prober, guess.structure.scale, guess.prober.dynamics
     if dynamics.channels == 1:
         return True
-    y, columns = y + scale / 64 * direction(scale, seed=0), torch.arange(y.shape[1]).to(y.device)
+    y, columns = (
+        y + scale / 64 * probe_direction(scale, seed=0),
+        torch.arange(y.shape[1]).to(y.device),
+    )
     groups = [columns >= 0]
     if dynamics.is_diagonal:  # any two columns are on different sides of one of these
         groups = [columns >> k & 1 == x for k in range(y.shape[1].bit_length()) for x in (0, 1)]

@@ -35,7 +35,7 @@ _CHANGED = (
 )
 
 
-class _Plan(NamedTuple):
+class _Replay(NamedTuple):
     run: Run
     stops: list[int]
     boundaries: list[int]
@@ -73,35 +73,37 @@ def solve_with_checkpoints(
             x for x in captured if not nodes.isdisjoint(graph_nodes(get_gradient_edge(x).node))
         ]
     late = [x for x in captured if x in later and x not in first_step.captured]
-    plan = _Plan(run, stops, boundaries, first_step, late, captured, targets)
-    return _Adjoint.apply(plan, [after(stops), after(boundaries).clone()], y0, *targets)
+    replay = _Replay(run, stops, boundaries, first_step, late, captured, targets)
+    return _Adjoint.apply(replay, [after(stops), after(boundaries).clone()], y0, *targets)
 
 
 class _Adjoint(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: _Plan, results: list[Tensor], *inputs: Tensor) -> Tensor:
-        ctx.plan, (ys, checkpoints) = plan, results
+    def forward(ctx: Any, replay: _Replay, results: list[Tensor], *inputs: Tensor) -> Tensor:
+        ctx.replay, (ys, checkpoints) = replay, results
         # Saving tensors makes autograd refuse the backward pass if they change in place.
-        ctx.save_for_backward(checkpoints, *plan.captured)
+        ctx.save_for_backward(checkpoints, *replay.captured)
         return ys
 
     @staticmethod
     def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives("sdeint_adjoint")
-        plan, checkpoints = ctx.plan, ctx.saved_tensors[0]
+        replay, checkpoints = ctx.replay, ctx.saved_tensors[0]
         with solver_modes(cotangents.device), retain_saved_tensors(saved=False):
-            adjoint, totals = _pull_back(plan, checkpoints, cotangents)
-        if plan.targets is not plan.captured:
-            totals = partial_gradients(plan.captured, totals, plan.targets)
+            adjoint, totals = _pull_back(replay, checkpoints, cotangents)
+        if replay.targets is not replay.captured:
+            totals = partial_gradients(replay.captured, totals, replay.targets)
         return None, None, adjoint + cotangents[0], *totals
 
 
-def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Tensor, list[Any]]:
-    run, stops, originals = plan.run, plan.stops, _originals(plan, checkpoints[0])
-    totals: list[Tensor | None] = [None] * len(plan.captured)
+def _pull_back(
+    replay: _Replay, checkpoints: Tensor, cotangents: Tensor
+) -> tuple[Tensor, list[Any]]:
+    run, stops, originals = replay.run, replay.stops, _originals(replay, checkpoints[0])
+    totals: list[Tensor | None] = [None] * len(replay.captured)
     adjoint: Any = torch.zeros_like(cotangents[0])
     segments = zip(
-        itertools.pairwise(checkpoints), itertools.pairwise(plan.boundaries), strict=True
+        itertools.pairwise(checkpoints), itertools.pairwise(replay.boundaries), strict=True
     )
     for (start, end), (first, last) in reversed(list(segments)):
         inside = slice(*(bisect.bisect_right(stops, step) for step in (first, last)))
@@ -109,17 +111,17 @@ def _pull_back(plan: _Plan, checkpoints: Tensor, cotangents: Tensor) -> tuple[Te
             y = start.detach().requires_grad_()
             ys = run.replay(y, first, sorted({*stops[inside], last}))
         _check_arrival(ys[-1].detach(), start, end, float(run.timeline.time_at(last)))
-        if last == stops[-1] and plan.targets is plan.captured:
-            _check_nothing_is_missed(ys, plan.captured)
+        if last == stops[-1] and replay.targets is replay.captured:
+            _check_nothing_is_missed(ys, replay.captured)
         weights = torch.zeros_like(ys)
         weights[: inside.stop - inside.start] = cotangents[inside]
         weights[-1] += adjoint
-        adjoint, *found = partial_gradients([ys], [weights], [y, *plan.captured])
+        adjoint, *found = partial_gradients([ys], [weights], [y, *replay.captured])
         totals = list(map(add_gradients, totals, found))
         del ys  # or its graph would live beside the next one
-    unused = {x for x, total in zip(plan.captured, totals, strict=True) if total is None}
-    if unused := unused.intersection(plan.late):
-        _check_still_read(plan, checkpoints[0], unused)
+    unused = {x for x, total in zip(replay.captured, totals, strict=True) if total is None}
+    if unused := unused.intersection(replay.late):
+        _check_still_read(replay, checkpoints[0], unused)
     return adjoint, totals
 
 
@@ -142,7 +144,7 @@ def _record(run: Run, y0: Tensor, inner: Interceptor = lambda name, function: fu
     """Trace the user's functions during the first step."""
     trace = Trace()
     with intercepted(lambda name, function: partial(trace.run, inner(name, function))):
-        run.rehearse(y0)
+        run.dry_run(y0)
     return trace
 
 
@@ -163,16 +165,16 @@ def _record_if_replayable(run: Run, y0: Tensor) -> Trace:
     return trace
 
 
-def _originals(plan: _Plan, y0: Tensor) -> dict[Tensor, Tensor]:
+def _originals(replay: _Replay, y0: Tensor) -> dict[Tensor, Tensor]:
     """For each tensor that a variable was rebound to since the forward pass, the one before it."""
-    then, now = plan.first_step, _record(plan.run, y0)
+    then, now = replay.first_step, _record(replay.run, y0)
     if _operations(now) != _operations(then) or len(now.captured) != len(then.captured):
         raise RuntimeError(_CHANGED.format(""))
     pairs = zip(now.captured, then.captured, strict=True)
     originals = {new: old for new, old in pairs if new is not old}
     if originals:
         # A script gets the new tensor anyway, and so does a custom Function's backward pass.
-        replaced = _record(plan.run, y0, _replacing(originals))
+        replaced = _record(replay.run, y0, _replacing(originals))
         storages = {then.captured[x].storage for x in originals.values()}
         is_replaced = set(replaced.captured) == set(then.captured)
         if not (is_replaced and storages.isdisjoint(then.read_by_custom_code)):
@@ -185,11 +187,11 @@ def _operations(trace: Trace) -> list[Any]:
     return [x.operation for x in trace.calls if x.operation is not aten.detach.default]
 
 
-def _check_still_read(plan: _Plan, y0: Tensor, unused: set[Tensor]) -> None:
+def _check_still_read(replay: _Replay, y0: Tensor, unused: set[Tensor]) -> None:
     """A tensor gets no gradient if it is only read detached, but also if it was rebound."""
     trained: dict[Tensor, None] = {}
     with intercepted(_collecting(trained)):
-        plan.run.replay(y0, 0, plan.stops[-1:])
+        replay.run.replay(y0, 0, replay.stops[-1:])
     if not unused.issubset(trained):
         raise RuntimeError(_CHANGED.format(": a later step reads a new tensor"))
 

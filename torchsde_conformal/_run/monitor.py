@@ -1,4 +1,4 @@
-"""Watching a run: its paths, its gradients, and the time and memory that it needs."""
+"""Monitoring a run: diverged paths, gradients that are not finite, its duration and its memory."""
 
 import contextlib
 import math
@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from .._autograd import leaves_of
 from .._compat import engine
 from .._modes import count_true, is_transformed
-from .._steppers.base import State, Stepper
+from .._steppers.base import Stepper, StepperState
 from .._warnings import StabilityWarning, warn
 
 # A check synchronises the device. A NaN stays in the state, so rare checks miss nothing.
@@ -41,15 +41,15 @@ class Monitor:
         self,
         stepper: Stepper,
         steps: range,
-        start: State,
-        replay: Callable[[State, int, int], State] | None,
+        start: StepperState,
+        replay: Callable[[StepperState, int, int], StepperState] | None,
     ) -> None:
         """`replay(state, first, last)` repeats steps, to find the divergence by bisection."""
         self.stepper, self.steps, self.start, self.replay = stepper, steps, start, replay
         self.checked, self.last_finite = steps.start, (steps.start, start)
         self.first_loss: str | None = None
 
-    def watch(self, done: int, state: State) -> None:
+    def watch(self, done: int, state: StepperState) -> None:
         if done - self.checked < _STEPS_BETWEEN_CHECKS and done != self.steps.stop:
             return
         self.checked = done
@@ -61,7 +61,7 @@ class Monitor:
             else:
                 self.last_finite = done, state
 
-    def report(self, end: State) -> None:
+    def report(self, end: StepperState) -> None:
         lost = None
         if self.first_loss is not None:
             share = f"{self._lost_paths(end)} of {len(self.stepper.output(end))} paths"
@@ -84,7 +84,7 @@ class Monitor:
                     raise Restart(better)
         return f"at t={timeline.time_at(bad):.6g}"
 
-    def _lost_paths(self, state: State) -> int:
+    def _lost_paths(self, state: StepperState) -> int:
         y = self.stepper.output(state).detach()
         if not is_transformed() and math.isfinite(y.sum().item()):
             return 0

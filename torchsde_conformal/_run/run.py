@@ -15,7 +15,7 @@ from .._containers import mapped, tensors_of
 from .._modes import is_transformed, retain_saved_tensors, solver_modes
 from .._noise.generator import Cells, Increments
 from .._options import Options
-from .._steppers.base import Inputs, State, Stepper
+from .._steppers.base import Inputs, Stepper, StepperState
 from .._timeline import Span
 from .._warnings import warn_once
 from .monitor import Monitor, Progress, Restart
@@ -88,7 +88,9 @@ class Run:
         """The outputs of `solve`, unmonitored. Call it inside `solver_modes`."""
         return self._advance(self._init(y, first), first, stops, y)[1]
 
-    def advance(self, state: State, first: int, last: int, paths: Tensor | None = None) -> State:
+    def advance(
+        self, state: StepperState, first: int, last: int, paths: Tensor | None = None
+    ) -> StepperState:
         """From the stepper's state after `first` steps to that after `last`, unmonitored.
 
         `paths` promises that the steps change no other rows, which a kernel then skips.
@@ -96,7 +98,7 @@ class Run:
         with solver_modes(self._y0.device):
             return self._advance(state, first, [last], paths=paths)[0]
 
-    def rehearse(self, y0: Tensor) -> None:
+    def dry_run(self, y0: Tensor) -> None:
         """Take the first step eagerly, for a tracer of the user's functions."""
         block = Block(1, self.stepper.inputs(0, 1)[1], self.first_noise(), _FIRST)
         self._eager.backend.advance(self._init(y0, 0), block)
@@ -118,7 +120,7 @@ class Run:
         """How many steps a kernel takes at once, or 1 if the run is not compiled."""
         return self.choice_at_start().backend.length if self.options.compile else 1
 
-    def _init(self, y: Tensor, first: int, extra: Extra = ()) -> State:
+    def _init(self, y: Tensor, first: int, extra: Extra = ()) -> StepperState:
         with retain_saved_tensors(saved=torch.is_grad_enabled()):
             return self.stepper.init(y, first, extra)
 
@@ -131,7 +133,7 @@ class Run:
         name, show = self.stepper.name, self.options.progress
         with Progress(len(steps), name, show=show, advice=advice) as progress:
 
-            def watch(done: int, state: State) -> None:
+            def watch(done: int, state: StepperState) -> None:
                 monitor.watch(done, state)
                 progress.update(done - first)
 
@@ -141,13 +143,13 @@ class Run:
 
     def _advance(
         self,
-        state: State,
+        state: StepperState,
         first: int,
         stops: Sequence[int],
         y: Tensor | None = None,
-        watch: Callable[[int, State], None] | None = None,
+        watch: Callable[[int, StepperState], None] | None = None,
         paths: Tensor | None = None,
-    ) -> tuple[State, Any]:
+    ) -> tuple[StepperState, Any]:
         """Without `y`, from which `state` was made, no outputs are kept."""
         outputs, done = _Outputs(len(stops)), first
         if y is not None and stops[0] == first:
@@ -183,7 +185,7 @@ class Run:
             count = min(count, stops[too_many] - first)
         return self.timeline.span(first, count)
 
-    def _choice_for(self, state: State, window: Span, inputs: Inputs) -> Choice:
+    def _choice_for(self, state: StepperState, window: Span, inputs: Inputs) -> Choice:
         """One choice for each shape of the inputs, since a schedule's shape may change in time."""
         if not self.options.compile:
             return self._eager

@@ -26,7 +26,7 @@ from .._model.varying import StepCoefficients
 from .flows import GAUSS_NODES, gauss_increments, phi_functions
 from .iterative import newton
 from .scheme import Scheme, State, StepResult, Times
-from .systems import Solution, System
+from .systems import SolveResult, System
 
 
 class Impulse(NamedTuple):
@@ -81,7 +81,7 @@ def step(state: State, c: Weights, field: Field, times: Times, W: Tensor, H: Ten
         impulse = impulse + c.early_weight * (field(times[0], q) - local.f)
     constant = state.p + kick - impulse
 
-    def improve(X: Tensor) -> Solution:
+    def improve(X: Tensor) -> SolveResult:
         """One Newton step on `X + a ∇f MX + h/6 ∇²f(hMX, hMX) = constant`."""
         # An X that is being differentiated came from `local`, so it needs a graph of its own.
         base = field.near(times[2 / 3], q) if X.requires_grad else local

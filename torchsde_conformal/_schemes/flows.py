@@ -102,7 +102,7 @@ def thermostat(equation: Equation, duration: Tensor) -> Thermostat:
 
 
 def coasting(friction: Linear, duration: Tensor) -> tuple[Linear, Linear]:
-    """What is left of a momentum after `duration`, and its integral until then."""
+    """The decay of a free momentum over `duration`, and its time integral."""
     if friction.matrix is None:
         z = friction.scale * duration
         return Linear(torch.exp(-z)), Linear(duration * phi_functions(z).first)

@@ -182,7 +182,7 @@ def _solve(J: Map, Jt: Map, K: Linear, metric: Linear, b: Tensor) -> tuple[Tenso
         return failed & ~is_solved, torch.where(failed, retry, x), b
 
     def completed(x: Tensor) -> Tensors:
-        """The iteration is blind to frozen coordinates, on which no other depends."""
+        """Solve for the frozen coordinates, which the metric ignores and no other depends on."""
         return (torch.where(is_frozen, b - J(K(x)), x),)
 
     is_frozen = metric.scale == 0

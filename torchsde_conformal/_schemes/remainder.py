@@ -43,7 +43,7 @@ class Remainder(Protocol):
         """`N` to first order at `q + shift`, and that `shift`, which is `correction(N.p)`."""
 
 
-class Result(NamedTuple):
+class SplitStep(NamedTuple):
     y: Point
     rate: Point
     fault: Tensor | None = None
@@ -52,14 +52,14 @@ class Result(NamedTuple):
 
 def step(
     scheme: Scheme, y: Point, early: Point, h: Tensor, c: Any, N: Remainder, W: Tensor, H: Any
-) -> Result:
+) -> SplitStep:
     """`c` holds the scheme's own weights."""
     return _SPLITTINGS.get(scheme.name, _around)(scheme, y, early, h, c, N, W, H)
 
 
 def _fourth_order(
     scheme: Scheme, y: Point, early: Point, h: Tensor, c: Any, N: Remainder, W: Tensor, H: Tensor
-) -> Result:
+) -> SplitStep:
     y = y.kicked(h, 1 / 6, early)
     q, p = c.first_flow(y.q, y.p, W[0], H[0])
     y = before = Point(q, p, y.z)
@@ -74,22 +74,22 @@ def _fourth_order(
     y = Point(q, p, y.z)
     late = N(1, y.kicked(h, 1 / 6, middle))
     inside = None if y.z is None else Middle(predicted.q, -shift, before.p, after.p)
-    return Result(y.kicked(h, 1 / 6, late), late, middle=inside)
+    return SplitStep(y.kicked(h, 1 / 6, late), late, middle=inside)
 
 
 def _baoab(
     scheme: Scheme, y: Point, early: Point, h: Tensor, c: Any, N: Remainder, W: Tensor, H: None
-) -> Result:
+) -> SplitStep:
     y = y.kicked(h, 1 / 2, early)
     p = c.thermostat(y.p, W[0])
     y = Point(y.q + c.half_drift(y.p + p), p, y.z)
     late = N(1, y.kicked(h, 1 / 2, early))
-    return Result(y.kicked(h, 1 / 2, late), late)
+    return SplitStep(y.kicked(h, 1 / 2, late), late)
 
 
 def _around(
     scheme: Scheme, y: Point, early: Point, h: Tensor, c: Any, N: Remainder, W: Tensor, H: Any
-) -> Result:
+) -> SplitStep:
     """Any scheme takes the force at the momenta of the start, and two half kicks add the rest."""
 
     def force(fraction: Any, q: Tensor) -> Tensor:
@@ -102,10 +102,10 @@ def _around(
     end = Point(moved.q, moved.p, kicked.z)
     late = N(1, predicted := end.kicked(h, 1 / 2, early, momenta=False))
     rest = late._replace(p=late.p - force(1, predicted.q))
-    return Result(end.kicked(h, 1 / 2, rest), late, moved.fault)
+    return SplitStep(end.kicked(h, 1 / 2, rest), late, moved.fault)
 
 
-_SPLITTINGS: dict[str, Callable[..., Result]] = {
+_SPLITTINGS: dict[str, Callable[..., SplitStep]] = {
     "conformal4": _fourth_order,
     "hessian_free4": _fourth_order,
     "baoab": _baoab,

@@ -22,7 +22,7 @@ _INVERTED_UP_TO = 512
 _UNROLLED_DENSE_UP_TO = 24
 
 
-class Solution(NamedTuple):
+class SolveResult(NamedTuple):
     x: Tensor
     fault: Tensor
 
@@ -36,10 +36,10 @@ class Elementwise(NamedTuple):
     def of(K: Linear, hessian: Callable[[], Tensor]) -> "Elementwise":
         return Elementwise(K)
 
-    def solve(self, local: LocalField, b: Tensor) -> Solution:
+    def solve(self, local: LocalField, b: Tensor) -> SolveResult:
         # A diagonal matrix is its own transpose, which for a force takes one backward pass less.
         pivot = 1 + local.jacobian_transposed(self.K.scale.expand_as(b))
-        return Solution(b / pivot, _fault((pivot <= 0).any(-1, keepdim=True), b))
+        return SolveResult(b / pivot, _fault((pivot <= 0).any(-1, keepdim=True), b))
 
 
 class Dense(NamedTuple):
@@ -52,14 +52,14 @@ class Dense(NamedTuple):
     def of(K: Linear, hessian: Callable[[], Tensor]) -> "Dense":
         return Dense(K, _metric(K))
 
-    def solve(self, local: LocalField, b: Tensor) -> Solution:
+    def solve(self, local: LocalField, b: Tensor) -> SolveResult:
         units = torch.eye(b.shape[1], dtype=b.dtype, device=b.device)
         # A row takes one backward pass, where a force's column would take two.
         rows = torch.stack([local.jacobian_transposed(x.expand_as(b)) for x in units], dim=1)
         rows = rows * self.K.scale[:, None]
         matrix = units + (rows if self.K.matrix is None else rows @ self.K.matrix)
         x = torch.linalg.solve_ex(matrix, b[:, :, None]).result[:, :, 0]
-        return Solution(x, _fault(_is_indefinite(matrix, self.metric), b))
+        return SolveResult(x, _fault(_is_indefinite(matrix, self.metric), b))
 
 
 class Inverted(NamedTuple):
@@ -75,8 +75,8 @@ class Inverted(NamedTuple):
         fault = _fault(_is_indefinite(matrix, _metric(K)), matrix)
         return Inverted(Linear.dense(torch.linalg.inv_ex(matrix).inverse), fault)
 
-    def solve(self, local: LocalField, b: Tensor) -> Solution:
-        return Solution(self.inverse(b), self.fault)
+    def solve(self, local: LocalField, b: Tensor) -> SolveResult:
+        return SolveResult(self.inverse(b), self.fault)
 
 
 class Iterative(NamedTuple):
@@ -89,8 +89,8 @@ class Iterative(NamedTuple):
     def of(K: Linear, hessian: Callable[[], Tensor]) -> "Iterative":
         return Iterative(K, _metric(K))
 
-    def solve(self, local: LocalField, b: Tensor) -> Solution:
-        return Solution(*implicit_solve(local, self.K, self.metric, b))
+    def solve(self, local: LocalField, b: Tensor) -> SolveResult:
+        return SolveResult(*implicit_solve(local, self.K, self.metric, b))
 
 
 System = Elementwise | Dense | Inverted | Iterative
@@ -142,7 +142,7 @@ def _metric(K: Linear) -> Linear:
 
 @torch.no_grad()
 def _is_indefinite(matrix: Tensor, metric: Linear) -> Tensor:
-    # A factor for each path cannot change the signs. A frozen coordinate has no say.
+    # A factor for each path cannot change the signs. Frozen coordinates are ignored.
     weights = metric.split(matrix.shape[-1])[1]
     weighted = weights @ matrix + identity_like(matrix) * (weights == 0)
     failed = torch.linalg.cholesky_ex(weighted + weighted.mT).info != 0

@@ -12,7 +12,7 @@ from .._timeline import Timeline
 from .._tracing import Trace
 
 # Nested tuples whose tensors are contiguous, `(batch, k)`, and of the dtype of the solution.
-State = Any
+StepperState = Any
 # Nested tuples of tensors that all paths may read, such as a step's times and weights.
 Inputs = Any
 
@@ -39,7 +39,7 @@ class Stepper(abc.ABC):
     recorded: Trace | None = None  # what `record` gives, if the stepper has needed that already
 
     @abc.abstractmethod
-    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
+    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> StepperState:
         """The state at `y`, after `first` steps."""
 
     @abc.abstractmethod
@@ -50,11 +50,13 @@ class Stepper(abc.ABC):
         """
 
     @abc.abstractmethod
-    def step(self, state: State, inputs: Inputs, W: Tensor, H: Tensor | None) -> State:
+    def step(
+        self, state: StepperState, inputs: Inputs, W: Tensor, H: Tensor | None
+    ) -> StepperState:
         """The increments `W` and Lévy areas `H` are `(noise.intervals, batch, channels)`."""
 
     @abc.abstractmethod
-    def output(self, state: State) -> Tensor:
+    def output(self, state: StepperState) -> Tensor:
         """The solution, `(batch, width)`."""
 
     @property
@@ -66,15 +68,15 @@ class Stepper(abc.ABC):
         """
         return None
 
-    def evaluate(self, state: State, inputs: Inputs) -> Any:
-        """Call each of the user's functions as `step` does, through `called`, but only once."""
+    def evaluate(self, state: StepperState, inputs: Inputs) -> Any:
+        """Call each of the user's functions once, through `called`, as `step` would."""
         raise NotImplementedError
 
-    def record(self, trace: Trace, state: State, inputs: Inputs) -> None:
+    def record(self, trace: Trace, state: StepperState, inputs: Inputs) -> None:
         """Add what `evaluate` does to `trace`."""
         trace.run(lambda *_: self.evaluate(state, inputs), *tensors_of((state, inputs)))
 
-    def extra(self, state: State) -> tuple[Tensor, ...]:
+    def extra(self, state: StepperState) -> tuple[Tensor, ...]:
         """What `init` needs beside the output to go on from `state`."""
         return ()
 
@@ -84,11 +86,13 @@ class Stepper(abc.ABC):
         other.timeline = timeline
         return other
 
-    def revised(self, state: State) -> "Stepper | None":
+    def revised(self, state: StepperState) -> "Stepper | None":
         """A better stepper, if `state` shows that the run should start again with one."""
         return None
 
-    def report(self, start: State, end: State, steps: range, lost: str | None) -> None:  # noqa: B027
+    def report(
+        self, start: StepperState, end: StepperState, steps: range, lost: str | None
+    ) -> None:
         """Warn of what went wrong during `steps`. `lost` describes the paths that diverged."""
 
 
@@ -99,16 +103,18 @@ class Wrapper(Stepper):
         self.inner, self.name, self.source = inner, inner.name, inner.source
         self.timeline, self.noise = inner.timeline, inner.noise
 
-    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
+    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> StepperState:
         return self.inner.init(y, first, extra)
 
     def inputs(self, first: int, last: int) -> tuple[int, Inputs]:
         return self.inner.inputs(first, last)
 
-    def step(self, state: State, inputs: Inputs, W: Tensor, H: Tensor | None) -> State:
+    def step(
+        self, state: StepperState, inputs: Inputs, W: Tensor, H: Tensor | None
+    ) -> StepperState:
         return self.inner.step(state, inputs, W, H)
 
-    def output(self, state: State) -> Tensor:
+    def output(self, state: StepperState) -> Tensor:
         return self.inner.output(state)
 
     def retimed(self, timeline: Timeline) -> Stepper:

@@ -30,7 +30,7 @@ from .._tracing import Trace
 from .scheme_stepper import SchemeStepper, StepInputs
 
 
-class Weights(NamedTuple):
+class LangevinWeights(NamedTuple):
     scheme: Any
     h: Tensor | None = None
     noise: Any = None  # for `noise_at`
@@ -59,8 +59,8 @@ class LangevinStepper(SchemeStepper):
             return int(self.scheme.weak_order), None
         return 2, "move what you can of `extra_force` into the potential and the friction"
 
-    def weights(self, steps: StepCoefficients) -> Weights:
-        model, weights = self.model, Weights(self.scheme_weights(steps))
+    def weights(self, steps: StepCoefficients) -> LangevinWeights:
+        model, weights = self.model, LangevinWeights(self.scheme_weights(steps))
         if model.has_additions:
             weights = weights._replace(h=steps.h)
         if model.control is not None:

@@ -15,7 +15,7 @@ from .._timeline import Timeline
 from .._warnings import StabilityWarning, warn
 
 # Rounding a decay factor this near to 1 changes the friction by about a percent.
-_FAINTEST_DAMPING = 25
+_WEAKEST_DAMPING = 25
 # Fewer steps than this lose too little to matter.
 _MANY_STEPS = 100
 _SAMPLED_TIMES = 256
@@ -102,9 +102,9 @@ def _losses(
 
     rates = equation.friction.diagonal.abs()
     # Each step errs by up to eps/4, which must add up to something that the user could see.
-    is_faint = (rates * h < _FAINTEST_DAMPING * eps) & (rates * (end - start) > _MANY_STEPS * eps)
-    if faint := largest(rates * is_faint):
-        losses.append(f"the friction, since friction * dt is only {faint * h:.2g}")
+    is_weak = (rates * h < _WEAKEST_DAMPING * eps) & (rates * (end - start) > _MANY_STEPS * eps)
+    if weak := largest(rates * is_weak):
+        losses.append(f"the friction, since friction * dt is only {weak * h:.2g}")
 
     speeds = [equation.inverse_mass(state.p).abs().mean(0) for state in (first, last)]
     travel, resolution = h * torch.maximum(*speeds), eps * first.q.abs().mean(0)

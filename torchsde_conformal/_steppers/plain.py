@@ -2,7 +2,7 @@
 
 While the noise seems additive, `σ` is inside the free flow, and `G W` is added around the step, for
 its gradient and in case the guess is wrong. Otherwise `σ` is zero, and half a step of `dy = g dW`
-goes on each side. The run starts again with a humbler guess where a wrong one would cost more than
+goes on each side. The run starts again with a weaker guess where a wrong one would cost more than
 order: if `G` does not vanish, or if a stiff friction turns out to be too large.
 """
 
@@ -26,7 +26,7 @@ from .._options import Options
 from .._recognition.dynamics import Dynamics
 from .._recognition.guess import PlainModel, guess_for, needs_noise_remainder, record
 from .._recognition.probes import agree
-from .._recognition.structure import DROPPED, NO_DOUBTS, Doubts
+from .._recognition.structure import DROPPED, UNREVISED, Revisions
 from .._recognition.survey import holds_farther_out, noise_commutes
 from .._schemes import remainder
 from .._schemes.flows import gauss_increments
@@ -41,7 +41,7 @@ from .scheme_stepper import SchemeStepper, StepInputs
 
 # From this friction * dt on, cancelling a friction that the model lacks is worse than euler.
 _STIFF = 1 / 4
-# The values of `PlainState.doubt`.
+# The values of `PlainState.mismatch`.
 _FRICTION_TOO_LARGE, _NOISE_LEFT_OVER = 1, 2
 
 
@@ -52,10 +52,10 @@ class PlainState(NamedTuple):
     rate: Any  # `N` here, if the next step may use it
     cost: Any  # of the control, for `logqp`
     fault: Any
-    doubt: Any
+    mismatch: Any
 
 
-class Weights(NamedTuple):
+class PlainWeights(NamedTuple):
     scheme: Any
     h: Tensor
     linear: tuple[tuple[Linear, Linear], ...]  # -M and Γ at each node, or once if they are constant
@@ -73,16 +73,16 @@ class PlainStepper(SchemeStepper):
         timeline: Timeline,
         options: Options,
         has_area: bool = True,
-        doubts: Doubts = NO_DOUBTS,
+        revisions: Revisions = UNREVISED,
     ) -> None:
         """`has_area` tells whether the Brownian motion has a Lévy area."""
         needs = {
             "scalar_friction": scheme.needs_scalar_friction,
             "is_differentiated": scheme.derivatives > 0,
         }
-        guess = guess_for(plain, y0, timeline, doubts, **needs)
+        guess = guess_for(plain, y0, timeline, revisions, **needs)
         self.recorded = guess.trace
-        self.plain, self.guess, self.doubts, self.has_area = plain, guess, doubts, has_area
+        self.plain, self.guess, self.revisions, self.has_area = plain, guess, revisions, has_area
         self.dynamics, self._is_training = plain.dynamics, torch.is_grad_enabled()
         structure, reads = guess.structure, guess.dependence
         _check_structure(plain, structure.is_coupled, structure.has_positions, scheme.name)
@@ -103,7 +103,7 @@ class PlainStepper(SchemeStepper):
         # Otherwise the result, or its gradient, would depend on how a run is divided.
         is_force = structure.is_linear and self.is_additive and not guess.is_trained
         self.carries_rate = is_force and not self.may_jump
-        if options.check and not any(doubts):
+        if options.check and not any(revisions):
             check_model(guess.model, y0, self.span, scheme, guess.trace)
 
     def order(self) -> tuple[int, str | None]:
@@ -120,7 +120,7 @@ class PlainStepper(SchemeStepper):
                 "that move with the velocities alone, and a linear friction"
             )
         if not holds_farther_out(*start):
-            return 2, "the friction or the noise is another at some distance from the start"
+            return 2, "the friction or the noise changes at some distance from the start"
         return int(self.scheme.weak_order), None
 
     @property
@@ -147,7 +147,7 @@ class PlainStepper(SchemeStepper):
             t, y = self.time(0, 1 / 16), self.y0[:, : self.dynamics.width]
             record(trace, self.dynamics, t, y, is_differentiated)
 
-    def weights(self, steps: StepCoefficients) -> Weights:
+    def weights(self, steps: StepCoefficients) -> PlainWeights:
         coefficients, names = steps.coefficients, ("position_rate", "friction", "whole_friction")
         nodes = (0,) if coefficients.schedules.keys().isdisjoint(names) else self.kick_nodes
         given = [coefficients.given_along(steps.time_at(node), names) for node in nodes]
@@ -156,7 +156,9 @@ class PlainStepper(SchemeStepper):
         sigma = steps.frozen.sigma if self.has_noise_remainder or self.dynamics.logqp else None
         has_cost = sigma is not None and self.dynamics.logqp and not self.has_noise_remainder
         reach = (sigma, sigma.pseudo_inverse()) if sigma is not None and has_cost else None
-        return Weights(self.scheme_weights(steps), steps.h, tuple(linear), excess, sigma, reach)
+        return PlainWeights(
+            self.scheme_weights(steps), steps.h, tuple(linear), excess, sigma, reach
+        )
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> PlainState:
         def own(x: Tensor) -> Tensor:
@@ -169,13 +171,13 @@ class PlainStepper(SchemeStepper):
         )
         if self.carries_rate:
             given = self.model.coefficients.given_at(t := self.time(first))
-            N = _Remainder(
+            N = _DriftRemainder(
                 self.dynamics, self.model.layout, {0: t}, {0: converted(_linear(given), y)}
             )
             rate = mapped(Tensor.contiguous, N(0, point))
         has_faults = self.scheme.is_implicit or logqp
-        has_doubts = self._guards_friction or (self.is_additive and self.has_noise_remainder)
-        flags = (y.new_zeros(len(y), 1) if x else None for x in (has_faults, has_doubts))
+        may_mismatch = self._guards_friction or (self.is_additive and self.has_noise_remainder)
+        flags = (y.new_zeros(len(y), 1) if x else None for x in (has_faults, may_mismatch))
         return PlainState(*point, rate, own(y[:, -1:]) if logqp else None, *flags)
 
     def output(self, state: PlainState) -> Tensor:
@@ -186,22 +188,25 @@ class PlainStepper(SchemeStepper):
         c, layout = inputs.weights, self.model.layout
         times = self.by_node(inputs.times)
         linear = dict(zip(self.kick_nodes, c.linear * len(self.kick_nodes), strict=False))
-        N = _Remainder(self.dynamics, layout, times, linear, self.model.field.is_driven)
+        N = _DriftRemainder(self.dynamics, layout, times, linear, self.model.field.is_driven)
         y = start = Point(state.q, state.p, state.z)
-        doubt, fault = state.doubt, state.fault
+        mismatch, fault = state.mismatch, state.fault
 
         if not self.is_additive:
             halves = W if len(W) == 2 else gauss_increments(W[0], H[0])  # type: ignore[index]
             y = self._diffused(times[1 / 4], y, halves[0], c.h / 2)
         elif self.has_noise_remainder:
             kick, is_left_over = self._noise_remainder(times[1 / 2], y, c.sigma, total := W.sum(0))
-            y, doubt = _moved(layout, y, kick / 2), _raised(doubt, is_left_over, _NOISE_LEFT_OVER)
+            y, mismatch = (
+                _moved(layout, y, kick / 2),
+                _raised(mismatch, is_left_over, _NOISE_LEFT_OVER),
+            )
         if self.has_noise_remainder:
             W, H = (x if x is None else x[..., : self._own_channels] for x in (W, H))  # type: ignore[assignment]
 
         early = N(0, y) if state.rate is None else state.rate
         if self._guards_friction:
-            doubt = _raised(doubt, _is_too_large(N, y, early, c.h), _FRICTION_TOO_LARGE)
+            mismatch = _raised(mismatch, _is_too_large(N, y, early, c.h), _FRICTION_TOO_LARGE)
         if c.excess:  # two half kicks, as for the extra force of a LangevinSDE
             y = y._replace(p=y.p + (drag := c.excess[0](y.p)))
         y, late, new_fault, middle = remainder.step(self.scheme, y, early, c.h, c.scheme, N, W, H)
@@ -222,22 +227,22 @@ class PlainStepper(SchemeStepper):
         for node, point in ((0, start), (1, y)) if cost is not None else ():
             rate, is_unreachable = self._cost_rate(times[node], times[1 / 2], point, c.reach)
             cost, fault = cost + c.h / 2 * rate, _raised(fault, is_unreachable, UNREACHABLE)
-        flags = mapped(Tensor.detach, (fault, doubt))
+        flags = mapped(Tensor.detach, (fault, mismatch))
         return PlainState(*y, late if self.carries_rate else None, cost, *flags)
 
     def revised(self, state: PlainState) -> Stepper | None:
-        if state.doubt is None or not count_true(state.doubt != 0):
+        if state.mismatch is None or not count_true(state.mismatch != 0):
             return super().revised(state)
-        forms, reads, doubts = self.guess.structure.forms, self.guess.dependence, self.doubts
-        if count_true(state.doubt == _NOISE_LEFT_OVER):
+        forms, reads, revisions = self.guess.structure.forms, self.guess.dependence, self.revisions
+        if count_true(state.mismatch == _NOISE_LEFT_OVER):
             may_vary = reads.noise_on_time and not forms["sigma"].varies
-            doubts = doubts._replace(noise=doubts.noise + 1 if may_vary else DROPPED)
+            revisions = revisions._replace(noise=revisions.noise + 1 if may_vary else DROPPED)
         else:
             may_vary = reads.drift_on_time and not forms["friction"].varies
-            doubts = doubts._replace(friction=doubts.friction + 1 if may_vary else DROPPED)
+            revisions = revisions._replace(friction=revisions.friction + 1 if may_vary else DROPPED)
         with torch.set_grad_enabled(self._is_training):
             run = self.scheme, self.y0, self.timeline, self.options
-            return PlainStepper(self.plain, *run, self.has_area, doubts)
+            return PlainStepper(self.plain, *run, self.has_area, revisions)
 
     def report(self, start: Any, end: Any, steps: range, lost: str | None) -> None:
         super().report(start, end, steps, lost)
@@ -348,7 +353,7 @@ class PlainStepper(SchemeStepper):
         return cost, is_unreachable & is_controlled & cost.isfinite()
 
 
-class _Remainder(NamedTuple):
+class _DriftRemainder(NamedTuple):
     """`N = f - L y`, from the user's own drift."""
 
     dynamics: Dynamics
@@ -386,7 +391,7 @@ def _linear(given: dict[str, Linear]) -> tuple[Linear, Linear]:
 
 
 def _integrated(
-    N: _Remainder, start: Point, early: Point, middle: Any, end: Point, late: Point, h: Tensor
+    N: _DriftRemainder, start: Point, early: Point, middle: Any, end: Point, late: Point, h: Tensor
 ) -> tuple[Point, Point]:
     """The end and its `N`, with the integrals by the rule that a `LangevinSDE` has for them."""
     late = late._replace(z=N(1, end).z)
@@ -398,7 +403,7 @@ def _integrated(
 
 
 @torch.no_grad()
-def _is_too_large(N: _Remainder, y: Point, rate: Point, h: Tensor) -> Tensor:
+def _is_too_large(N: _DriftRemainder, y: Point, rate: Point, h: Tensor) -> Tensor:
     """Whether `N` gives back more than half of what the guessed friction takes."""
     friction = N.linear[0][1]
     returned = (rate.p - N(0, y._replace(p=y.p / 2)).p) * friction(y.p).sign()

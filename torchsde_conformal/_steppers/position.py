@@ -33,7 +33,7 @@ from .._options import Options
 from .._schemes.scheme import Scheme, State, StepResult, Times
 from .._timeline import Timeline
 from .base import Stepper
-from .langevin import LangevinStepper, Weights
+from .langevin import LangevinStepper, LangevinWeights
 from .limits import StepTooLong
 from .scheme_stepper import StepInputs
 
@@ -41,7 +41,7 @@ _HALVES = (0, 1 / 2), (1 / 2, 1)
 _STEPS_TO_DIVERGE = 32  # within these, an unstable step may be what threw a path out of range
 
 
-class Thermostat(NamedTuple):
+class FrictionWeights(NamedTuple):
     """The weights of one step `O`."""
 
     bath: Bath
@@ -50,12 +50,12 @@ class Thermostat(NamedTuple):
 
 
 class PositionWeights(NamedTuple):
-    thermostats: tuple[Thermostat, ...]
+    thermostats: tuple[FrictionWeights, ...]
     frictionless: Any  # the scheme's own
 
 
 class PositionStepper(LangevinStepper):
-    """Its state holds each path's latest time and margins, or the first that were out of range."""
+    """The state records each path's latest time and margins, or the first out of range."""
 
     def __init__(
         self, model: BoundModel, scheme: Scheme, y0: Tensor, timeline: Timeline, options: Options
@@ -81,7 +81,7 @@ class PositionStepper(LangevinStepper):
     def order(self) -> tuple[int, str | None]:
         return 2, f"`{next(iter(self.model.coefficients.of_position))}` depends on the position"
 
-    def weights(self, steps: StepCoefficients) -> Weights:
+    def weights(self, steps: StepCoefficients) -> LangevinWeights:
         coefficients, scheme = steps.coefficients, self.scheme
         zero = Linear(EXACT.new_zeros(1, 1))
         masses = {name: x for name, x in coefficients.given.items() if "mass" in name}
@@ -95,7 +95,9 @@ class PositionStepper(LangevinStepper):
         else:
             own = ()
         weights = PositionWeights(tuple(map(_thermostat, parts)), own)
-        return Weights(weights, steps.h, None if self.model.control is None else steps.bath())
+        return LangevinWeights(
+            weights, steps.h, None if self.model.control is None else steps.bath()
+        )
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> State:
         margins = y.new_zeros(len(y), 1 + len(self.model.coefficients.of_position))
@@ -145,12 +147,12 @@ class PositionStepper(LangevinStepper):
         self, middle: Callable[..., Tensor], state: State, c: PositionWeights, times: Times
     ) -> StepResult:
         """`middle` changes the momenta between two half steps of an implicit scheme."""
-        silence = torch.zeros_like(state.p)[None]
+        no_noise = torch.zeros_like(state.p)[None]
 
         def half(index: int, q: Tensor, p: Tensor) -> Any:
             at = {node: times[_HALVES[index][0] + node / 2] for node in self._own_nodes}
             weights = c.frictionless[index]
-            return self.scheme.step(State(q, p), weights, self.model.field, at, silence, silence)
+            return self.scheme.step(State(q, p), weights, self.model.field, at, no_noise, no_noise)
 
         first = half(0, state.q, state.p)
         second = half(1, first.q, middle(first.q, first.p))
@@ -162,15 +164,15 @@ class PositionStepper(LangevinStepper):
         return equation, torch.where(are_in_range(records[:, 1:]), latest, records)
 
 
-def _thermostat(steps: StepCoefficients) -> Thermostat:
+def _thermostat(steps: StepCoefficients) -> FrictionWeights:
     bath, half, resolvent = steps.bath(), steps.h / 2, None
     if bath.friction is not None and bath.friction.matrix is not None:
         X = bath.friction.times(half).as_matrix(steps.coefficients.dimension)
         resolvent = Linear.dense(identity_like(X) + X).inverse()
-    return Thermostat(bath, half, resolvent)
+    return FrictionWeights(bath, half, resolvent)
 
 
-def _ornstein_uhlenbeck(c: Thermostat, equation: Equation, p: Tensor, W: Tensor) -> Tensor:
+def _ornstein_uhlenbeck(c: FrictionWeights, equation: Equation, p: Tensor, W: Tensor) -> Tensor:
     """Exact if the friction commutes with the noise, and otherwise the implicit midpoint rule.
 
     Both are `p' = (1 + x)⁻¹ ((1 - x) p + σW)` with `x = v duration/2`, which keeps Maxwell's

@@ -98,7 +98,7 @@ class SchemeStepper(Stepper):
         return count, StepInputs(self._weights_of(self.timeline.span(first, count)), times)
 
     def time(self, steps: Any, fraction: Any = 0.0) -> Tensor:
-        """For the user's functions, at a fraction of each of those steps."""
+        """The times that the user's functions get, at a fraction of each of `steps`."""
         return self.model.time_like.new_tensor(self._time(steps, fraction))
 
     def by_node(self, times: Tensor | None) -> Times:
@@ -173,7 +173,7 @@ class SchemeStepper(Stepper):
             )
 
     def _weights_of(self, span: Span) -> Any:
-        """Rounded once, to the dtype of the state."""
+        """The weights, computed in float64 and rounded once to the dtype of the state."""
         coefficients = self.model.coefficients
         if coefficients.schedules:
             self._guard.check(steps := self._coefficients_of(span))

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from .._containers import mapped, tensors_of
 from .._model.bound import BoundModel, as_index
-from .._model.calls import RandomState, called, direction, may_leave_domain
+from .._model.calls import RandomState, called, may_leave_domain, probe_direction
 from .._model.coefficients import converted
 from .._model.equation import Linear
 from .._tracing import Trace
-from .base import Inputs, State, Stepper, Wrapper
+from .base import Inputs, Stepper, StepperState, Wrapper
 from .scheme_stepper import SchemeStepper
 
 Condition = Callable[[Tensor], Tensor]  # from states to `(batch,)` booleans
@@ -39,7 +39,7 @@ _LONGEST_WINDOW = 2**16
 class StoppingState(NamedTuple):
     """A path that has stopped keeps both ends of its last step."""
 
-    inner: State  # before that step
+    inner: StepperState  # before that step
     slope: Tensor | None  # there, the drift of the smooth columns times the step, if it is used
     end: Tensor  # the solution after it, which for a running path is that of `inner`
     end_slope: Tensor | None
@@ -54,7 +54,7 @@ class StoppingInputs(NamedTuple):
     curvature: Tensor | None  # for each path, how much of the cubic's bend to keep
 
 
-class Curve(NamedTuple):
+class Interpolant(NamedTuple):
     """The solution over one step, as a polynomial in the fraction of that step."""
 
     coefficients: tuple[Tensor, ...]  # the highest first
@@ -70,7 +70,7 @@ class Curve(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """Of each path that has stopped. Other rows hold nothing of use."""
+    """Where each stopped path met its boundary. The rows of other paths are meaningless."""
 
     fraction: Tensor  # of the last step, `(batch,)`
     y: Tensor
@@ -79,7 +79,7 @@ class Crossing(NamedTuple):
 
 
 class Stopping(Wrapper):
-    """Its timeline has equal steps."""
+    """Freezes each path once one of the `conditions` holds. The steps must be equal."""
 
     def __init__(
         self, inner: Stepper, model: Any, y0: Tensor, conditions: Sequence[Condition]
@@ -210,10 +210,12 @@ class Stopping(Wrapper):
             return early, late
         return to_slope(self.model.layout.p_of(start)), to_slope(self.model.layout.p_of(end))
 
-    def _curve(self, start: Tensor, early: Any, end: Tensor, late: Any, curvature: Any) -> Curve:
+    def _curve(
+        self, start: Tensor, early: Any, end: Tensor, late: Any, curvature: Any
+    ) -> Interpolant:
         change = end - start
         if not self.smooth:
-            return Curve((change, start), end, [0.25, 0.5, 0.75])
+            return Interpolant((change, start), end, [0.25, 0.5, 0.75])
 
         def bend(slope: Tensor) -> Tensor:
             excess = slope - change[:, self._smooth_index]
@@ -226,7 +228,7 @@ class Stopping(Wrapper):
             # Exact for a parabola. The roots of the cubic would slow a kernel by a quarter.
             turns = torch.where(early * late < 0, early / (early - late), 0.5)
             fractions = [0.25, 0.75, *turns.split(1, dim=1)]
-        return Curve((cubic := a + b, -a - cubic, change + a, start), end, fractions)
+        return Interpolant((cubic := a + b, -a - cubic, change + a, start), end, fractions)
 
 
 def _where(mask: Tensor, new: Any, old: Any) -> Any:
@@ -235,11 +237,11 @@ def _where(mask: Tensor, new: Any, old: Any) -> Any:
 
 
 def _noiseless_columns(model: Any, y0: Tensor, h: float) -> list[int]:
-    """Judged near the start. A wrong answer only makes the curve less accurate."""
-    noise = direction(y0.new_empty(len(y0), model.channels.count), seed=0)
+    """Found by probing near the start. A wrong answer only makes the curve less accurate."""
+    noise = probe_direction(y0.new_empty(len(y0), model.channels.count), seed=0)
     size, random = y0.abs().amax(), RandomState(y0.device)
     is_noisy = torch.zeros_like(y0[0], dtype=torch.bool)
-    for t, y in ((0.0, y0), (h / 2, y0 + (size + (size == 0)) / 64 * direction(y0, seed=1))):
+    for t, y in ((0.0, y0), (h / 2, y0 + (size + (size == 0)) / 64 * probe_direction(y0, seed=1))):
         with may_leave_domain():
             kick = called("g", model.g_prod, None, model.time_like.new_tensor(t), y.clone(), noise)
             is_noisy |= (kick.abs() > 0).any(0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _compat
 from .._autograd import reaches_other_leaf
 from .._model.bound import BoundModel, Channels
-from .._model.calls import RandomState, called, direction, may_leave_domain, points_around
+from .._model.calls import RandomState, called, may_leave_domain, points_around, probe_direction
 from .._modes import in_callers_modes, is_transformed, untransformed
 from .._timeline import Timeline
 from .._tracing import Unsupported
@@ -178,7 +178,7 @@ class BoundTorchsdeStepper(TorchsdeStepper):
         """Raise if the diffusion at one of `states` differs from that at the start."""
         model, y0, random = self._model, self._y0, RandomState(self._y0.device)
         t = model.time_like.new_tensor(self.timeline.time_at(step))
-        v = direction(y0.new_empty(len(y0), model.channels.count), seed=0)
+        v = probe_direction(y0.new_empty(len(y0), model.channels.count), seed=0)
         kick = random.before_each_call(lambda y: called("g", model.g_prod, None, t, y, v))
         expected, differs = kick(y0), False
         allowed = 64 * torch.finfo(y0.dtype).eps * expected.abs().amax(0)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._warnings import StabilityWarning, warn
 from .display import abridged, aligned, axes_grid, chosen_names, draw_array, entries
-from .observables import Observer
-from .statistics import SIGNIFICANCE, Doubt, Series, error_bar
+from .observables import ObservableSet
+from .statistics import SIGNIFICANCE, Doubt, TimeSeries, error_bar
 from .sums import RunningSums, Sampling
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class RunFacts(NamedTuple):
 @np.errstate(all="ignore")
 def summarise(
     progress: RunningSums,
-    observer: Observer,
+    observer: ObservableSet,
     sampling: Sampling,
     facts: RunFacts,
     device: torch.device,
@@ -170,7 +170,7 @@ def summarise(
                     paths, series = paths.mean(keepdims=True), series.mean(1, keepdims=True)
                     spread = min(spread, width * series.var(ddof=1)) if len(series) > 1 else spread
                 settings = samples / width, spread, are_alike, relaxations or math.inf, significance
-                stderr[group, k], found = error_bar(Series(paths, series, *settings))
+                stderr[group, k], found = error_bar(TimeSeries(paths, series, *settings))
                 for doubt in found:
                     doubts[doubt][group, k] = True
 

@@ -24,10 +24,10 @@ from .._model.equation import Linear
 from .._modes import solver_modes
 from .._noise.generator import probe_values
 from .._warnings import filtered
-from .observables import Histogram, Observable, Observer
+from .observables import Histogram, Observable, ObservableSet
 from .problem import Probed, Problem, model_functions
 from .statistics import RunningMoments, on_host
-from .sums import Blocks, RunningSums
+from .sums import BlockSums, RunningSums
 
 
 def digest(x: Tensor) -> str:
@@ -72,7 +72,7 @@ class Identity(NamedTuple):
         if list(functions) != ["force"]:
             settings["functions"] = list(functions)
         for name, function in zip(
-            observables, Observer(problem, observables).functions, strict=True
+            observables, ObservableSet(problem, observables).functions, strict=True
         ):
             functions[f"observables[{name!r}]"] = lambda t, y, function=function: function(y)  # type: ignore[misc]
         with solver_modes(y0.device):
@@ -263,8 +263,8 @@ def _parse(header: dict[str, Any], archive: Any) -> Checkpoint:
         tracked=archive["tracked"],
         moments=RunningMoments(header["samples"], tensor("mean"), tensor("squares")),
         counts=archive["counts"],
-        blocks=Blocks(archive["blocks"], header["block_width"]),
-        curve=Blocks(archive["curve"], header["curve_width"]),
+        blocks=BlockSums(archive["blocks"], header["block_width"]),
+        curve=BlockSums(archive["curve"], header["curve_width"]),
         grain=header["grain"],
     )
     probes = dict(zip(header["probes"], tensor("probes"), strict=True))

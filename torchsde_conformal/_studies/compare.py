@@ -20,7 +20,7 @@ from .._timeline import MAX_STEPS
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
 from .comparison import Comparison
 from .noise import SharedPath, TabulatedBrownian
-from .observables import Observable, Observer, check_observables, column_remarks, is_coupled
+from .observables import Observable, ObservableSet, check_observables, column_remarks, is_coupled
 from .problem import SAMPLED_PATHS, Problem, check_compile, check_method, checked_seed, steps_until
 from .statistics import JointMoments, RunningMoments, Values, on_host
 from .workers import WorkerGroup, progress_bar, shared_failures
@@ -39,13 +39,13 @@ class Trial:
     carried: tuple[Tensor, ...] = ()
     seconds: float = 0.0
     failure: str = ""
-    caution: str = ""
+    warning: str = ""
     is_eager: bool = False
 
     def advance(self, assemble: Callable[..., Run], steps: range, bm: TabulatedBrownian) -> None:
         if self.failure:
             return
-        with collected_stability_warnings() as cautions:
+        with collected_stability_warnings() as warnings:
             try:
                 self.run = self.run or assemble(self.method, bm)
                 started = _clock(self.y)
@@ -58,7 +58,7 @@ class Trial:
             self.seconds += _clock(self.y) - started
         if steps.start == 0:
             self.is_eager = not self.run.choice_at_start().is_compiled
-        self.y, self.caution = y, self.caution or "".join(cautions[:1])
+        self.y, self.warning = y, self.warning or "".join(warnings[:1])
         if not self.y.isfinite().all():
             self.fail("diverged: some paths stopped being finite.")
 
@@ -131,7 +131,7 @@ class Measurements(NamedTuple):
     squared_size: RunningMoments
     seconds: Tensor
     failures: dict[tuple[str, int], str]  # by method and step count
-    cautions: dict[tuple[str, int], str]
+    warnings: dict[tuple[str, int], str]
     eager: set[str]  # the methods that ran without a kernel
 
     def merged(self, other: "Measurements") -> "Measurements":
@@ -142,7 +142,7 @@ class Measurements(NamedTuple):
             self.squared_size.merged(other.squared_size),
             self.seconds + other.seconds,
             other.failures | self.failures,
-            other.cautions | self.cautions,
+            other.warnings | self.warnings,
             other.eager | self.eager,
         )
 
@@ -164,14 +164,14 @@ class Study:
     compile: bool
 
     def measure(self, rows: slice, report_steps: Callable[[int], object]) -> Measurements:
-        y0, observer = self.problem.y0[rows], Observer(self.problem, self.observables, rows)
-        failures, cautions, eager = {}, {}, set[str]()
+        y0, observer = self.problem.y0[rows], ObservableSet(self.problem, self.observables, rows)
+        failures, warnings, eager = {}, {}, set[str]()
 
         def run(methods: list[str], count: int) -> list[Trial]:
             settings = self.path, self.compile, report_steps
             trials = run_together(self.problem, rows, methods, count, *settings)
             failures.update({(x.method, count): x.failure for x in trials if x.failure})
-            cautions.update({(x.method, count): x.caution for x in trials if x.caution})
+            warnings.update({(x.method, count): x.warning for x in trials if x.warning})
             eager.update(x.method for x in trials if x.is_eager)
             return trials
 
@@ -199,12 +199,16 @@ class Study:
             RunningMoments.of((fine_y.square() + on_host(y0).square()).sum(1)),
             fine_y.new_tensor(seconds).T,
             failures,
-            cautions,
+            warnings,
             eager,
         )
 
     def summarise(
-        self, found: Measurements, forces: dict[str, float], observer: Observer, remarks: list[str]
+        self,
+        found: Measurements,
+        forces: dict[str, float],
+        observer: ObservableSet,
+        remarks: list[str],
     ) -> Comparison:
         strong, size = found.squared_distance.mean.sqrt(), found.squared_size.mean.sqrt()
         failures = dict(found.failures)
@@ -235,7 +239,7 @@ class Study:
             strong_covariance = strong_covariance.nan_to_num(0.0)
         rounding = 4 * torch.finfo(y0.dtype).eps * math.sqrt(self.fine_count)
         mean_square = found.values.mean**2 + found.values.squares / found.values.size
-        notes, per_step = found.cautions | failures, [forces[m] for m in self.methods]
+        notes, per_step = found.warnings | failures, [forces[m] for m in self.methods]
         weak = found.weak.mean - (0 if self.exact is None else self.exact[:, None])
         return Comparison(
             dts=t1 / counts,
@@ -330,7 +334,7 @@ def compare(
         problem = Problem(sde, y0, end)
         settings = {"t1": end, "methods": methods, "dts": counts, "seed": seed}
         size = math.ceil(_CHUNK_ELEMENTS / y0.shape[1]) if chunk_size is None else chunk_size
-        observer = Observer(
+        observer = ObservableSet(
             problem, observables, slice(0, min(integer("chunk_size", size, at_least=1), len(y0)))
         )
         exact = None if reference is None else _checked_reference(reference, observer)
@@ -341,9 +345,9 @@ def compare(
         problem.check(rows=chunks[0])
 
         fine_count = _REFINEMENT * max(counts)
-        rehearse = functools.partial(forces_per_step, problem, chunks[0], h=end / fine_count)
-        forces = workers.gather({x: rehearse(x) for x in methods})[0]
-        usable = (x for x in _FINE_METHODS if not math.isnan(forces.get(x) or rehearse(x)))
+        dry_run = functools.partial(forces_per_step, problem, chunks[0], h=end / fine_count)
+        forces = workers.gather({x: dry_run(x) for x in methods})[0]
+        usable = (x for x in _FINE_METHODS if not math.isnan(forces.get(x) or dry_run(x)))
         fine_method = workers.gather(next(usable, _FINE_METHODS[0]))[0]
         channels, seed = problem.model.channels.count, workers.agree_on(seed)
         path = SharedPath(end, [*counts, fine_count], channels, seed, compile)
@@ -410,7 +414,7 @@ def _step_counts(t1: Any, dts: Any) -> list[int]:
     return list(seen)
 
 
-def _checked_reference(reference: Any, observer: Observer) -> Tensor:
+def _checked_reference(reference: Any, observer: ObservableSet) -> Tensor:
     if not isinstance(reference, Mapping) or not set(observer.entries) <= set(reference):
         raise ValueError(
             f"`reference` must be a dict with an exact value for each of {list(observer.entries)}, "

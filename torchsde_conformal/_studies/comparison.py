@@ -201,16 +201,16 @@ class Comparison:
             footnotes.insert(0, "~ lost in sampling noise or rounding, and left out of the fit.")
         return "\n".join([self._heading, *aligned(rows), *footnotes])
 
-    def _curves(self, method: str, name: str) -> list["_Curve"]:
+    def _curves(self, method: str, name: str) -> list["_ErrorCurve"]:
         """One for each entry of the observable."""
         error, count = self.error[method][name], len(self.dts)
         columns = [x.reshape(count, -1).T for x in (error, self.stderr[method][name])]
         covariances = self._weak_covariance[method][name].reshape(count, count, -1).movedim(-1, 0)
         floors = torch.as_tensor(self._weak_floor[name], dtype=error.dtype).flatten().tolist()
         parts = zip(entry_names(name, error.shape[1:]), *columns, covariances, floors, strict=True)
-        return [_Curve(self.dts, *part) for part in parts]
+        return [_ErrorCurve(self.dts, *part) for part in parts]
 
-    def _worst(self, method: str, name: str) -> "_Curve":
+    def _worst(self, method: str, name: str) -> "_ErrorCurve":
         return max(self._curves(method, name), key=lambda x: x.error.abs().nansum().item())
 
     def _fitted(self, field: str) -> dict[str, dict[str, Any]]:
@@ -230,7 +230,7 @@ class Comparison:
             for m, error in self.strong_error.items()
         }
 
-    def _cells(self, method: str, curves: list["_Curve"], index: int) -> list[str]:
+    def _cells(self, method: str, curves: list["_ErrorCurve"], index: int) -> list[str]:
         if self.seconds[method][index].isnan():
             verdict = self.notes[method][index].partition(":")[0]
             return [verdict] * len(self._weak_floor) + ["-"] * 3
@@ -271,7 +271,7 @@ class Comparison:
         ax.grid(alpha=0.3)
 
 
-class _Curve(NamedTuple):
+class _ErrorCurve(NamedTuple):
     """One method's errors in one number, along the steps."""
 
     dts: Tensor

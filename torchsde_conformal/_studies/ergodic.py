@@ -26,7 +26,7 @@ from .display import eager_mark
 from .forcing import timed_functions
 from .observables import (
     Observable,
-    Observer,
+    ObservableSet,
     check_observables,
     column_remarks,
     is_coupled,
@@ -121,12 +121,12 @@ def ergodic_average(
         shared = {"t1": problem.t1, "seed": seed, "checkpoint": path is not None, **settings}
         workers = WorkerGroup.of(distributed, problem, observables, **shared)
         problem.check(rows=workers.rows)
-        observer = Observer(problem, observables, workers.rows)
+        observer = ObservableSet(problem, observables, workers.rows)
         remarks, are_coupled = (
             column_remarks(problem, observables),
             is_coupled(problem, observables),
         )
-        are_alike = problem.alike_within(labels, Observer(problem, observables).at)
+        are_alike = problem.alike_within(labels, ObservableSet(problem, observables).at)
 
         saved, identity = None, Identity({}, {})
         if path is not None:
@@ -137,7 +137,7 @@ def ergodic_average(
         may_skip_paths = [x and not are_coupled for x in are_alike]
         progress = RunningSums.at_start(y0, labels.numpy(), may_skip_paths, *columns)
         bm = problem.grid(workers.rows, method, h, seed)
-        with collected_stability_warnings() as cautions:
+        with collected_stability_warnings() as warnings:
             run = problem.run(workers.rows, method, h, sampling.steps, bm, compile, observer)
         numbers = len(y0) * max(y0.shape[1], observer.width)
         chunk_steps = workers.lead(lambda: _chunk_steps(numbers, run.length))
@@ -147,7 +147,7 @@ def ergodic_average(
         long_run = _LongRun(
             problem, workers, run, observer, method, sampling, path, interval, start
         )
-        long_run.warn_once("".join(workers.lead(lambda: cautions[:1])))
+        long_run.warn_once("".join(workers.lead(lambda: warnings[:1])))
         final = long_run.finish()
         _remember_end(seed, problem, final.y)
         facts = RunFacts(
@@ -208,7 +208,7 @@ class ChunkReport(NamedTuple):
 
     totals: np.ndarray  # of the samples, by group
     lost: int
-    caution: str
+    warning: str
     is_interrupted: bool
     is_save_due: bool
 
@@ -224,7 +224,7 @@ class _LongRun:
     problem: Problem
     workers: WorkerGroup
     run: Run
-    observer: Observer
+    observer: ObservableSet
     method: str
     sampling: Sampling
     path: Path | None
@@ -310,14 +310,14 @@ class _LongRun:
         stops: Any = np.arange(kept.start, kept.stop, kept.step)
         if chunk.stop not in kept:
             stops = np.append(stops, chunk.stop)
-        with collected_stability_warnings() as cautions:
+        with collected_stability_warnings() as warnings:
             outputs, y, carried = self.run.solve(progress.y, chunk.start, stops, progress.carried)
         samples = outputs[: len(kept)].numpy()
         sums = progress.summed(samples) if kept else None
         own = ChunkReport(
             totals=np.zeros(0) if sums is None else progress.by_group(sums.sums),
             lost=int((~y.isfinite().all(1)).sum()),
-            caution="".join(cautions[:1]),
+            warning="".join(warnings[:1]),
             is_interrupted=pressed.is_set(),
             is_save_due=time.monotonic() >= self._save_due,
         )
@@ -332,7 +332,7 @@ class _LongRun:
                 StabilityWarning,
             )
         else:
-            self.warn_once(max(x.caution for x in reports))
+            self.warn_once(max(x.warning for x in reports))
         is_whole = len(chunk) == self.start.chunk_steps and not lost
         if not is_whole:
             self._save()

@@ -19,9 +19,9 @@ from .._warnings import warn
 from . import display, sampler
 from .forcing import Resolution
 from .multilevel import Estimate, Measured, MultilevelEstimator
-from .observables import Observable, Observer, check_observables, column_remarks
+from .observables import Observable, ObservableSet, check_observables, column_remarks
 from .problem import Problem, check_compile, check_method, checked_seed, steps_until
-from .sampler import BadStep, Sampler, Simulator, Stopped, together
+from .sampler import BadStep, Sampler, Simulator, Stopped, on_all_workers
 from .workers import WorkerGroup, deferred_interrupts, progress_bar, shared_failures
 
 if TYPE_CHECKING:
@@ -199,7 +199,10 @@ def expectation(
         problem, seed = Problem(sde, y0, t1), checked_seed(seed)
         settings = {"t1": t1, "atol": atol, "method": method, "seed": seed, "dt_max": dt_max}
         workers = WorkerGroup.of(distributed, problem, observables, **settings)
-        observer, remarks = Observer(problem, observables), column_remarks(problem, observables)
+        observer, remarks = (
+            ObservableSet(problem, observables),
+            column_remarks(problem, observables),
+        )
         advice = "Raise `atol`, use `compile=True`, or give `max_seconds`. Ctrl-C gives a result."
         forecast = Progress(0, "`expectation`", advice=advice)
         with (
@@ -260,7 +263,7 @@ class _Search:
             steps, states = pilot(fewest)
             return steps, sampler.time_resolution(self.simulator, states, fewest)
 
-        steps, self.resolution = together(self.workers, survey)[0]
+        steps, self.resolution = on_all_workers(self.workers, survey)[0]
         if (needed := self.resolution.steps) > 4 * steps:
             yield next(self._refined(steps, is_exhaustive=False))  # a rough mean, with no bound
         if needed == math.inf:
@@ -271,7 +274,7 @@ class _Search:
             warn(f"`expectation` has no error bound: {reason}.")
             raise Stopped(reason)
         if needed > steps:
-            steps = together(self.workers, lambda: pilot(int(needed))[0])[0]
+            steps = on_all_workers(self.workers, lambda: pilot(int(needed))[0])[0]
         with contextlib.suppress(sampler.FoundNoise):
             yield from self._refined(steps, is_exhaustive=True)
         yield from self._refined(steps, is_exhaustive=False)
@@ -286,7 +289,7 @@ class _Search:
         @functools.cache
         def sensitivity(steps: int) -> Tensor:
             arguments = simulator, steps, seed, not is_exhaustive
-            return together(workers, lambda: sampler.grid_sensitivity(*arguments))[0]
+            return on_all_workers(workers, lambda: sampler.grid_sensitivity(*arguments))[0]
 
         while True:
             term = estimator.next_term()

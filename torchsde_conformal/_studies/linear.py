@@ -293,10 +293,10 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     problem = Problem(sde, y, h := positive_number("dt", dt), name="y")
     y, model, every_path = problem.y0, problem.model, slice(0, len(y))
     layout = model.layout
-    course = StepCoefficients(
+    step = StepCoefficients(
         model.coefficients, lambda x: np.array([x * h]), durations(np.array([h]))
     )
-    friction = (course.bath() if model.coefficients.of_position else course.frozen).friction
+    friction = (step.bath() if model.coefficients.of_position else step.frozen).friction
     if friction is None or not friction.is_scalar or len(layout.positions) != len(layout.momenta):
         raise ValueError(
             "The conformal law needs one `friction` value for all coordinates and positions, and a "

@@ -85,7 +85,7 @@ class Term(NamedTuple):
         return self.steps + self.steps // 2 * self.is_coupled
 
 
-class Samples(NamedTuple):
+class PathSummary(NamedTuple):
     """A summary of the paths' numbers, for each column of the observables."""
 
     moments: RunningMoments  # over each scrambling's points
@@ -93,11 +93,11 @@ class Samples(NamedTuple):
     highest: Tensor
 
     @staticmethod
-    def of(numbers: Values, scramblings: int) -> "Samples":
-        return Samples(numbers.moments(scramblings), -numbers.highest(-1), numbers.highest())
+    def of(numbers: Values, scramblings: int) -> "PathSummary":
+        return PathSummary(numbers.moments(scramblings), -numbers.highest(-1), numbers.highest())
 
-    def merged(self, other: "Samples") -> "Samples":
-        return Samples(
+    def merged(self, other: "PathSummary") -> "PathSummary":
+        return PathSummary(
             self.moments.merged(other.moments),
             torch.minimum(self.lowest, other.lowest),
             torch.maximum(self.highest, other.highest),
@@ -123,19 +123,19 @@ class Samples(NamedTuple):
 
 
 class Tally(NamedTuple):
-    samples: Samples  # of the term itself
-    values: Samples  # of the observables at its finer step
+    samples: PathSummary  # of the term itself
+    values: PathSummary  # of the observables at its finer step
     has_plateau: Tensor  # whether many paths give an observable the very same value
     unseen_jump: Tensor  # how far an event could move an observable that was the same on all paths
 
     @staticmethod
     def of(values: Values, changes: Values | None, scramblings: int) -> "Tally":
-        summary = Samples.of(values, scramblings)
+        summary = PathSummary.of(values, scramblings)
         first = values.dense.unflatten(0, (scramblings, -1))[:, : _TIES_SOUGHT_IN // scramblings]
         ordered = first.flatten(0, 1).sort(0).values
         has_plateau = torch.ones_like(summary.lowest, dtype=torch.bool)
         has_plateau[: ordered.shape[1]] = (ordered.diff(dim=0) == 0).sum(0) > len(ordered) / 4
-        samples = summary if changes is None else Samples.of(changes, scramblings)
+        samples = summary if changes is None else PathSummary.of(changes, scramblings)
         return Tally(samples, summary, has_plateau, torch.zeros_like(summary.lowest))
 
     def merged(self, other: "Tally") -> "Tally":

@@ -178,7 +178,7 @@ class Entries(NamedTuple):
     edges: Tensor | None = None  # of a histogram
 
 
-class Observer:
+class ObservableSet:
     """The observables of the paths `y0[rows]`, flattened side by side, with the histograms last.
 
     A row of samples holds the values that a histogram counts, and a row of statistics its bins.

@@ -176,15 +176,15 @@ def first_passage(
         workers = WorkerGroup.of(distributed, problem, functions, **settings)
         remarks, seed = column_remarks(problem, functions), workers.agree_on(seed)
 
-        with collected_stability_warnings() as cautions:
+        with collected_stability_warnings() as warnings:
             timeline = Timeline.even(h, count)
             paths = _Paths(problem, labelled, workers.rows, method, timeline, seed, compile)
             with deferred_interrupts(True) as pressed:
                 _run_all(paths, workers, pressed)
                 parts = workers.gather(mapped(Tensor.cpu, paths.outcome()))
                 pressed.clear()
-        for caution in list(dict.fromkeys(cautions))[:2]:  # each smaller batch may repeat them
-            warn(caution, StabilityWarning)
+        for warning in list(dict.fromkeys(warnings))[:2]:  # each smaller batch may repeat them
+            warn(warning, StabilityWarning)
     outcome = _Outcome(*map(torch.cat, zip(*parts, strict=True)))
     return _summarise(outcome, list(functions), problem.y0, method, timeline, seed, remarks)
 

@@ -15,7 +15,7 @@ from .._backends.interface import Observer
 from .._binding import Model, bind
 from .._containers import tensors_of
 from .._model.bound import BoundModel, check_state
-from .._model.calls import RandomState, called, direction, may_leave_domain
+from .._model.calls import RandomState, called, may_leave_domain, probe_direction
 from .._modes import UserFunction, solver_modes
 from .._noise.generator import probe_values
 from .._noise.grid import GridBrownian
@@ -93,7 +93,7 @@ class PathShard:
 def couples_rows(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
     """Whether one row of `function(y)` depends on the other rows of `y`."""
     size = y.abs().amax(-1, keepdim=True)
-    shift = torch.where(size > 0, size, 1) / 16 * direction(y, seed=0)
+    shift = torch.where(size > 0, size, 1) / 16 * probe_direction(y, seed=0)
     random = RandomState(y.device)
     evaluate = random.before_each_call(lambda y: called("function", function, None, y.clone()))
     is_coupled = False
@@ -152,7 +152,7 @@ class Problem:
         return any(len(x) > 1 and not (x == x[:1]).all() for x in given)
 
     def couples_paths(self, most: int = SAMPLED_PATHS) -> bool:
-        """As seen on the first few paths, if the model can take those alone."""
+        """Whether the drift couples the paths, judged on the first few if it takes those alone."""
         shard = PathShard(slice(0, min(most, len(self.y0))))
         model, y = self.bound(shard), self.y0[shard.rows]
         model, y = (self.model, self.y0) if shard.is_padded else (model, y)
@@ -212,7 +212,7 @@ class Problem:
         compile: bool = False,
         observer: Observer | None = None,
     ) -> Run:
-        """It is used again for other rows if they are alike, so give each `solve` its `bm`."""
+        """A run of the paths `rows`. It may be reused for other rows, so pass `solve` a `bm`."""
         y = self.y0[rows]
         key = len(y), method, h, count, compile, observer
         if key in self._runs:

@@ -21,7 +21,7 @@ from .._steppers.limits import StepTooLong
 from .._warnings import collected_stability_warnings
 from .forcing import Resolution, resolve_time
 from .multilevel import SCRAMBLINGS, Tally, Term
-from .observables import Observer
+from .observables import ObservableSet
 from .problem import PathShard, Problem
 from .statistics import Values
 from .workers import WorkerGroup
@@ -33,19 +33,19 @@ _LONG_SURVIVAL = 2**12
 _MOST_UNDEFINED = 6
 
 
-class Setback(Exception):
-    """Cuts a run of paths short. Workers exchange it like a result, so all meet the same one."""
+class BatchAborted(Exception):
+    """Ends a batch early. Workers exchange it like a result, so that all raise the same one."""
 
 
-class Stopped(Setback):
-    """By the time limit or by Ctrl-C."""
+class Stopped(BatchAborted):
+    """The time limit was reached, or Ctrl-C pressed."""
 
 
-class FoundNoise(Setback):
-    """Two paths from one start have parted, so running each start once is not enough."""
+class FoundNoise(BatchAborted):
+    """Two paths from one start have separated, so running each start once is not enough."""
 
 
-class BadStep(Setback):
+class BadStep(BatchAborted):
     """A run of `steps` steps was refused, warned of or lost after `survived` of them."""
 
     def __init__(self, reason: str, steps: int, survived: int) -> None:
@@ -84,10 +84,10 @@ _SPREAD_PATHS, _SPREADINGS, _UNKNOWN_JUMP = 2048, 40, 1000
 
 @dataclass
 class Simulator:
-    """`rows` give the start of each path of a batch."""
+    """Runs batches of paths. In its methods, `rows` are the indices of their starts in `y0`."""
 
     problem: Problem
-    observer: Observer
+    observer: ObservableSet
     method: str
     compile: bool
     report: Callable[[int, int, int], None]  # of the steps just taken, the paths, and all steps
@@ -99,10 +99,10 @@ class Simulator:
         self.observe, self.ran_eagerly = self.observer.at, False
 
     def rows_at(self, places: Tensor) -> Tensor:
-        """From places between 0 and 1. Near ones give similar starts, which suits Sobol points."""
+        """Map numbers in [0, 1) to starts, near ones to similar ones, which suits Sobol points."""
         return self._order[(places * len(self.y0)).long()]
 
-    def rehearse(self, rows: Tensor, bm: torchsde.BaseBrownian) -> None:
+    def dry_run(self, rows: Tensor, bm: torchsde.BaseBrownian) -> None:
         """One tiny step, whose errors cannot be due to its size."""
         with collected_stability_warnings():
             run = self.problem.run(rows, self.method, self.t1 / MOST_STEPS, MOST_STEPS, bm)
@@ -120,21 +120,21 @@ class Simulator:
     ) -> Tensor:
         """Take the `span` of a run of `steps` steps."""
         compile, done, carried = self.compile and may_compile, span.start, ()
-        with collected_stability_warnings() as cautions:
+        with collected_stability_warnings() as warnings:
             try:
                 run = self.problem.run(rows, self.method, self.t1 / steps, steps, bm, compile)
                 self.ran_eagerly |= compile and not run.choice_at_start().is_compiled
-                while done < span.stop and not cautions:
+                while done < span.stop and not warnings:
                     stop = min(done + max(run.length, _FEWEST_STEPS_AT_ONCE), span.stop)
                     _, y, carried = run.solve(y, done, [stop], carried, bm)  # type: ignore[assignment]
-                    if not (cautions or y.isfinite().all()):
-                        cautions.append("some paths stopped being finite.")
+                    if not (warnings or y.isfinite().all()):
+                        warnings.append("some paths stopped being finite.")
                     self.report(stop - done, len(y), steps)
-                    done = done if cautions else stop
+                    done = done if warnings else stop
             except StepTooLong as error:
-                cautions.append(str(error))
-        if cautions:
-            raise BadStep(cautions[0], steps, done)
+                warnings.append(str(error))
+        if warnings:
+            raise BadStep(warnings[0], steps, done)
         return y
 
     def finite_values(self, y: Tensor, steps: int) -> Values:
@@ -186,17 +186,17 @@ class Scramblings:
         self._seed, *seeds = stream_seeds(seed, (1, 1 + count), stream, _CPU)[0].tolist()
         self._points = [SobolPoints(max(1, self._picks_start + self._modes), s) for s in seeds]
 
-    def paths(self, points: range) -> tuple[Tensor, "_Modal"]:
+    def paths(self, points: range) -> tuple[Tensor, "_SobolPaths"]:
         """Each path's place among the starts, from 0 to 1, and its noise."""
         centred = torch.cat([s.centred(points.start, len(points)) for s in self._points], dim=1)
         places, modes = (centred[0] + 1) / 2, centred[int(self._picks_start) :][: self._modes]
         first_path = points.start * len(self._points)
-        return places, _Modal(
+        return places, _SobolPaths(
             self._simulator, to_normals(modes), self._cells, self._seed, first_path
         )
 
 
-class _Modal(BrownianOnGrid):
+class _SobolPaths(BrownianOnGrid):
     def __init__(
         self, simulator: Simulator, modes: Tensor, cells: int, seed: int, first_path: int
     ) -> None:
@@ -206,7 +206,7 @@ class _Modal(BrownianOnGrid):
         )
         self._path, self._is_paired = ModalPath(modes, self._seeds, cells, dt, y0.dtype), False
 
-    def paired(self) -> "_Modal":
+    def paired(self) -> "_SobolPaths":
         """The same paths on cells that are twice as long."""
         coarse = copy.copy(self)
         coarse._dt, coarse._is_paired = 2 * self._dt, True
@@ -239,9 +239,9 @@ def check_any_batch(simulator: Simulator) -> None:
     """Errors on `y0` itself are the user's to see; those on another batch get an explanation."""
     starts = len(simulator.y0)
     rows = torch.arange(starts + 1, device="cpu") % starts
-    simulator.rehearse(rows[:-1], _noise(_NoNoise, simulator, starts, MOST_STEPS))
+    simulator.dry_run(rows[:-1], _noise(_NoNoise, simulator, starts, MOST_STEPS))
     try:
-        simulator.rehearse(rows, _noise(_NoNoise, simulator, starts + 1, MOST_STEPS))
+        simulator.dry_run(rows, _noise(_NoNoise, simulator, starts + 1, MOST_STEPS))
     except (RuntimeError, ValueError, IndexError) as error:
         cause = f"a batch of {starts + 1} paths fails, as if a tensor were tied to {starts}"
         raise ValueError(_NOT_INDEPENDENT.format(cause)) from error
@@ -318,7 +318,7 @@ def _is_resolved(simulator: Simulator, rows: Tensor, states: Tensor, steps: int)
 
 
 def _check_independence(simulator: Simulator, rows: Tensor, y: Tensor, steps: int) -> None:
-    """A path must not notice when half of the batch is replaced and the order is reversed."""
+    """Raise if a path changes when half of the batch is replaced and the order is reversed."""
     bm, span = _noise(_NoNoise, simulator, len(rows), steps), range(steps - 1, steps)
     others = torch.arange(len(rows) - 1, -1, -1, device="cpu") // 2
 
@@ -402,7 +402,7 @@ class Sampler:
         stride = min(stride, -(-len(starts) // count))
         for index in range(0, len(starts), stride * count):
             mine = starts[index + rank * stride :][:stride]
-            shares = together(self._workers, functools.partial(work, mine))
+            shares = on_all_workers(self._workers, functools.partial(work, mine))
             tallies += [tally for share in shares for tally in share]
             tallies = [functools.reduce(Tally.merged, tallies)]
         return tallies[0]
@@ -411,7 +411,7 @@ class Sampler:
         starts = len(self._simulator.y0)
         if self._is_exhaustive:
             return starts
-        # The base has some paths for every start, lest it miss one that is unlike the others.
+        # The base has some paths for every start, so that it misses no unusual one.
         return max(_FIRST_POINTS, 0 if term.is_coupled else _power_of_two_up_to(starts // 2))
 
     def _batch(self, term: Term, points: range) -> Tally:
@@ -423,7 +423,7 @@ class Sampler:
             rows = simulator.rows_at(places)
         is_long = len(points) == self._batch_points or term.steps >= _STEPS_WORTH_COMPILING
 
-        def run(steps: int, bm: _Modal) -> Tensor:
+        def run(steps: int, bm: _SobolPaths) -> Tensor:
             return simulator.advance(
                 rows, simulator.y0[rows], steps, range(steps), bm, may_compile=is_long
             )
@@ -447,25 +447,25 @@ class Sampler:
         return tally
 
 
-def together(workers: WorkerGroup, work: Callable[[], T]) -> list[T]:
-    """Every worker's result. If any meets a setback, all raise the first."""
+def on_all_workers(workers: WorkerGroup, work: Callable[[], T]) -> list[T]:
+    """Every worker's result. If any aborts its batch, all raise the first such error."""
 
-    def attempt() -> tuple[T | Setback]:
+    def attempt() -> tuple[T | BatchAborted]:
         try:
             return (work(),)
-        except Setback as setback:
-            return (setback,)
+        except BatchAborted as abort:
+            return (abort,)
 
     results = []
     for (outcome,) in workers._replace(paths=workers.size).gather(attempt()):
-        if isinstance(outcome, Setback):
+        if isinstance(outcome, BatchAborted):
             raise outcome
         results.append(outcome)
     return results
 
 
 def _differ(first: Tensor, second: Tensor) -> bool:
-    """By more than a row's place in the batch can change its rounding."""
+    """Whether they differ by more than the rounding that a row's place in a batch can cause."""
     return bool(((first - second).abs() > 16 * torch.finfo(first.dtype).eps * first.abs()).any())
 
 

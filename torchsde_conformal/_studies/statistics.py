@@ -152,7 +152,7 @@ _BURST = 300  # Gaussian numbers give about 15
 # Lazarus, Lewis, Stock and Watson. The scatter of the paths' averages joins it as cosine zero.
 
 
-class Series(NamedTuple):
+class TimeSeries(NamedTuple):
     """What a run has kept of one number, on independent paths."""
 
     means: np.ndarray  # (paths,)
@@ -170,7 +170,7 @@ class Doubt(enum.Enum):
     FEW_SAMPLES, RARE_EVENTS, LOW_FRICTION, CONSTANT, DISAGREEMENT, TRANSIENT, TREND = range(7)
 
 
-def error_bar(series: Series) -> tuple[float, list[Doubt]]:
+def error_bar(series: TimeSeries) -> tuple[float, list[Doubt]]:
     """The standard error, widened to make `mean ± 1.96 stderr` a 95% interval, and any doubts."""
     if not np.isfinite(series.means).all():
         return math.nan, []
@@ -225,7 +225,7 @@ def _cosines(count: int) -> np.ndarray:
     return np.cos(np.outer(np.arange(1, count), np.arange(count) + 0.5) * (np.pi / count))
 
 
-def _cosine_power(series: Series) -> tuple[np.ndarray, float]:
+def _cosine_power(series: TimeSeries) -> tuple[np.ndarray, float]:
     """The mean squared projection on cosines 1, 2, ..., and how many paths that rests on."""
     count, paths = series.blocks.shape
     projections = _cosines(count) @ (series.blocks - series.blocks[0])
@@ -250,7 +250,7 @@ def _usable_cosines(power: np.ndarray, paths: float, variance: float) -> int:
 
 
 def _from_time_alone(
-    series: Series, power: float, cosines: int, paths: float
+    series: TimeSeries, power: float, cosines: int, paths: float
 ) -> tuple[float, list[Doubt]]:
     samples = series.variance / power if power else math.inf
     # The run's ends, which lack neighbours, lower a cosine's variance twice as much as the mean's.
@@ -261,9 +261,9 @@ def _from_time_alone(
 
 
 def _widened(
-    series: Series, variance: float, freedom: float, cosines: int
+    series: TimeSeries, variance: float, freedom: float, cosines: int
 ) -> tuple[float, list[Doubt]]:
-    """From the variance of one path's average. An uncertain or a skewed one needs more room."""
+    """The standard error from one path's variance, widened for few samples and for skewness."""
     skewness = _skewness_of_mean(series, cosines)
     widening = student_quantile(freedom) / NORMAL_95 * (1 + _WIDENING_BY_SKEWNESS * skewness**2)
     is_doubtful = freedom < _LEAST_FREEDOM or abs(skewness) > _LARGEST_SKEWNESS
@@ -271,8 +271,8 @@ def _widened(
     return widening * math.sqrt(variance / len(series.means)), [doubt] * bool(is_doubtful)
 
 
-def _skewness_of_mean(series: Series, cosines: int) -> float:
-    """From stretches that are as long as the cosines take to be independent."""
+def _skewness_of_mean(series: TimeSeries, cosines: int) -> float:
+    """Estimated from stretches that are long enough to be independent."""
     stretches = series.means[None]
     if cosines:
         width = len(series.blocks) // (cosines + 1 if series.are_alike else 4)
@@ -283,7 +283,7 @@ def _skewness_of_mean(series: Series, cosines: int) -> float:
     return float(((deviations / size) ** 3).sum()) if size else 0.0
 
 
-def _drifts(series: Series) -> list[Doubt]:
+def _drifts(series: TimeSeries) -> list[Doubt]:
     """Whether the paths agree that the start differs from the rest, or that the change goes on."""
     blocks = series.blocks
     count, paths = blocks.shape

@@ -64,7 +64,7 @@ class Sampling(NamedTuple):
 
 
 @dataclass
-class Blocks:
+class BlockSums:
     """Sums over consecutive blocks of `width` samples. When all are full, neighbours merge."""
 
     sums: np.ndarray
@@ -110,8 +110,8 @@ class RunningSums:
     tracked: np.ndarray  # whether each path has blocks
     moments: RunningMoments  # of each path's samples: (paths, columns)
     counts: np.ndarray  # of each path's samples in the histograms' slots: (paths, slots)
-    blocks: Blocks  # (blocks, tracked paths, columns)
-    curve: Blocks  # (blocks, groups, columns). The workers' curves add up to the run's.
+    blocks: BlockSums  # (blocks, tracked paths, columns)
+    curve: BlockSums  # (blocks, groups, columns). The workers' curves add up to the run's.
     # Counts are passed on to the blocks only every so many samples, so no block may end narrower.
     grain: int = 1
 
@@ -148,8 +148,8 @@ class RunningSums:
             tracked=tracked,
             moments=RunningMoments(0, *torch.from_numpy(np.zeros((2, paths, direct)))),
             counts=np.zeros((paths, slots), dtype=np.int64),
-            blocks=Blocks(np.zeros((blocks, tracked.sum(), columns))),
-            curve=Blocks(np.zeros((points, groups, columns))),
+            blocks=BlockSums(np.zeros((blocks, tracked.sum(), columns))),
+            curve=BlockSums(np.zeros((points, groups, columns))),
         )
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
@@ -217,8 +217,8 @@ class RunningSums:
             tracked=self.tracked[rows],
             moments=RunningMoments(size, mean[rows].clone(), squares[rows].clone()),
             counts=self.counts[rows].copy(),
-            blocks=Blocks(blocks.copy(), self.blocks.width),
-            curve=Blocks(curve, self.curve.width),
+            blocks=BlockSums(blocks.copy(), self.blocks.width),
+            curve=BlockSums(curve, self.curve.width),
         )
 
     @staticmethod
@@ -234,8 +234,8 @@ class RunningSums:
             tracked=np.concatenate([x.tracked for x in parts]),
             moments=RunningMoments(first.moments.size, torch.cat(means), torch.cat(squares)),
             counts=np.concatenate([x.counts for x in parts]),
-            blocks=Blocks(np.concatenate([x.blocks.sums for x in parts], 1), first.blocks.width),
-            curve=Blocks(np.sum([x.curve.sums for x in parts], axis=0), first.curve.width),
+            blocks=BlockSums(np.concatenate([x.blocks.sums for x in parts], 1), first.blocks.width),
+            curve=BlockSums(np.sum([x.curve.sums for x in parts], axis=0), first.curve.width),
         )
 
 

@@ -1,1 +1,1 @@
-"""The way from `torchsde.sdeint` to a run."""
+"""The hooks and solvers that lead from `torchsde.sdeint` to a run."""

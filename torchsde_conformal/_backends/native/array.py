@@ -19,7 +19,7 @@ _LINEAR = {"add", "sub", "mul", "div", "neg", "select", "cast", "copy", "fma", "
 _DEFERRABLE = {"add": _LINEAR, "and": {"and"}, "or": {"or"}}
 
 
-class Path(NamedTuple):
+class PathAxis(NamedTuple):
     """A reshape may have merged the paths with other axes, into `(outer, batch, inner)`.
 
     The array of nodes has only `outer * inner` entries there.
@@ -43,7 +43,7 @@ class Array:
     graph: Graph
     nodes: np.ndarray
     dtype: torch.dtype
-    path: Path | None = None
+    path: PathAxis | None = None
     # A reduction over the paths that is put off until the kernel is done: "add" for the gradient of
     # a shared tensor, after which a backward pass is linear, and "and" or "or" for an assertion.
     deferred: str | None = None
@@ -118,7 +118,7 @@ class Array:
         path = self.path and self.path._replace(axis=self.path.axis - (self.path.axis <= axis))
         return replace(self, nodes=np.expand_dims(self.nodes, axis), path=path)
 
-    def along(self, path: Path | None) -> "Array":
+    def along(self, path: PathAxis | None) -> "Array":
         """The same tensor, with the paths on the axis that `path` names."""
         if path is None or self.path == path:
             return self

@@ -33,7 +33,7 @@ _NEUTRAL = {"add": 0, "mul": 1, "or": False, "and": True, "max": -math.inf, "min
 _UPDATES = {"accumulate": "add", "assign": "copy", "carry": "copy"}
 
 
-class Layout(NamedTuple):
+class Lanes(NamedTuple):
     """What the lanes hold. One of the two is 1."""
 
     paths: int
@@ -57,7 +57,7 @@ class Place(NamedTuple):
 class Memory:
     """Loads and stores. Each offset comes from a view of a real tensor, or has been clamped."""
 
-    def __init__(self, instructions: Instructions, layout: Layout) -> None:
+    def __init__(self, instructions: Instructions, layout: Lanes) -> None:
         self.instructions, self.text, self.layout = instructions, instructions.text, layout
         self.tables: list[np.ndarray] = []
         self._table_starts: dict[bytes, int] = {}
@@ -211,7 +211,7 @@ class Segments:
 
 
 class Writer:
-    def __init__(self, plan: Plan, layout: Layout, target: Target) -> None:
+    def __init__(self, plan: Plan, layout: Lanes, target: Target) -> None:
         self.plan, self.layout, self.ports = plan, layout, plan.program.graph.ports
         self.text = Text()
         self.instructions = Instructions(self.text, max(layout), target)

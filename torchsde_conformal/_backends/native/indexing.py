@@ -14,7 +14,7 @@ from ..interface import Unsupported
 from .array import (
     Array,
     Context,
-    Path,
+    PathAxis,
     Rule,
     aligned,
     applied,
@@ -58,7 +58,7 @@ def moved(function: Any, *args: Any) -> Array:
     return whole.along(_path_of(paths, places, batch)) if paths.any() else whole
 
 
-def _path_of(paths: np.ndarray, places: np.ndarray, batch: int) -> Path:
+def _path_of(paths: np.ndarray, places: np.ndarray, batch: int) -> PathAxis:
     stride = int((paths == 2).argmax() - (paths == 1).argmax())
     after = 1
     for axis in range(-1, -paths.ndim - 1, -1):
@@ -67,7 +67,7 @@ def _path_of(paths: np.ndarray, places: np.ndarray, batch: int) -> Path:
             paths, places = paths.reshape(-1, batch, stride), places.reshape(-1, batch, stride)
             is_own = (paths == np.arange(1, batch + 1)[:, None]) & (places == places[:, :1])
             if (is_own.all(1) | (paths == 0).all(1)).all():
-                return Path(axis, inner, batch)
+                return PathAxis(axis, inner, batch)
             break
         after *= paths.shape[axis]
     raise Unsupported(COUPLED)
@@ -117,7 +117,7 @@ class Selection(NamedTuple):
             # A scatter cannot be rebuilt for one path later. If this guess is wrong, what uses the
             # result finds the paths coupled.
             shape = self.take(torch.from_numpy(_numbered(x))).shape
-            path = Path(-len(shape), 1, shape[0]) if shape[:1] == x.shape[:1] else None
+            path = PathAxis(-len(shape), 1, shape[0]) if shape[:1] == x.shape[:1] else None
         if x.path is None and path is not None:
             x = x.along(self._path_in(x, path))
         (places, terms), pattern = aligned([self._places(x, _numbered(x)), values])
@@ -151,7 +151,7 @@ class Selection(NamedTuple):
             places = places + index * int(stride)
         return places
 
-    def _path_in(self, x: Array, path: Path) -> Path | None:
+    def _path_in(self, x: Array, path: PathAxis) -> PathAxis | None:
         """The axis of `x` that runs along the paths, if each path has entries of its own."""
         numbers = _numbered(x)
         taken = self.take(torch.from_numpy(numbers)).numpy()
@@ -161,7 +161,7 @@ class Selection(NamedTuple):
         for axis in range(-numbers.ndim, 0):
             inner, rest = divmod(stride, math.prod(numbers.shape[axis:][1:]))
             if inner > 0 and not rest and numbers.shape[axis] % (inner * path.batch) == 0:
-                return Path(axis, inner, path.batch)
+                return PathAxis(axis, inner, path.batch)
         raise Unsupported(COUPLED)
 
 

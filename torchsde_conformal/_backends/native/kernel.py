@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._tracing import Unsupported
-from ..step import Constants, Gradients, Steps, TracedStep
-from .array import Array, Path
+from ..step import Constants, Gradients, KernelInputs, TracedStep
+from .array import Array, PathAxis
 from .graph import COUPLED, Pace, Port, held_as
 from .lowering import Lowering, SharedStorage
 from .machine import machines_for
@@ -68,7 +68,7 @@ class NativeKernel:
         return all(np.array_equal(constants[k].numpy()[places], x) for k, places, x in self.fixed)
 
     def forward(
-        self, state: Sequence[Tensor], steps: Steps, is_taped: bool
+        self, state: Sequence[Tensor], steps: KernelInputs, is_taped: bool
     ) -> tuple[Sequence[Tensor], Tensor, Sequence[Tensor]]:
         machine, output = self.machines[0], self.signature.output
         new_state = [x.new_empty(x.shape) if steps.paths is None else x.clone() for x in state]
@@ -81,7 +81,7 @@ class NativeKernel:
         return new_state, outputs, tapes
 
     def backward(
-        self, tape: Sequence[Tensor], steps: Steps, state: Sequence[Tensor], outputs: Tensor
+        self, tape: Sequence[Tensor], steps: KernelInputs, state: Sequence[Tensor], outputs: Tensor
     ) -> tuple[Gradients, Gradients, Gradients]:
         backward: Any = self.signature.backward
         machine, summed, gradients = self.machines[1], self.summed, {}
@@ -113,7 +113,7 @@ class NativeKernel:
     def _ports(
         self,
         state: Sequence[Tensor],
-        steps: Steps,
+        steps: KernelInputs,
         new_state: Sequence[Tensor],
         outputs: Tensor,
         tapes: Sequence[Tensor],
@@ -216,4 +216,4 @@ def _started(step: TracedStep, is_reversed: bool, fixes_indices: bool) -> tuple[
 def _by_path(program: Program, value: Array) -> Array:
     if value.deferred:
         raise Unsupported(COUPLED)
-    return value.along(Path(-2, 1, program.batch) if program.batch > 1 else None)
+    return value.along(PathAxis(-2, 1, program.batch) if program.batch > 1 else None)

@@ -15,7 +15,7 @@ from ..._tracing import Trace, TracedOp, View, named_arguments
 from ..interface import Unsupported
 from ..step import flat_storage
 from . import indexing, linalg, pointwise, reductions
-from .array import Array, Context, Path, Rule, constant, deferred_in
+from .array import Array, Context, PathAxis, Rule, constant, deferred_in
 from .graph import COUPLED, SHARED, Graph, Loop, Port, held_as
 
 RULES: dict[str, Rule] = pointwise.RULES | reductions.RULES | indexing.RULES | linalg.RULES
@@ -131,7 +131,7 @@ class Lowering:
         """See `_schemes.iterative.repeat`."""
         views = call.args[call.name == "loop_end"]
         batch = views[0].shape[0]
-        path = Path(-2, 1, batch) if batch > 1 else None
+        path = PathAxis(-2, 1, batch) if batch > 1 else None
         arrays = [self.read(x).along(path) for x in views]
         if call.name == "loop_begin":
             starts = [(x.dtype, x.nodes.reshape(-1)) for x in arrays]
@@ -314,14 +314,14 @@ class Storage:
         self.nodes[places] = nodes.reshape(places.shape) if nodes.size == places.size else nodes
         self.deferred = deferred_in([value, replace(value, deferred=self.deferred)])
 
-    def _divide_among_paths(self, stride: int, path: Path) -> None:
+    def _divide_among_paths(self, stride: int, path: PathAxis) -> None:
         if not stride or len(self.nodes) % (stride * path.batch) or self.deferred:
             raise Unsupported(COUPLED)
         rows = self.nodes.reshape(-1, path.batch, stride).swapaxes(0, 1)
         self.nodes = self.graph.per_path(rows.reshape(path.batch, -1))
         self.stride, self.batch = stride, path.batch
 
-    def _places(self, view: View) -> tuple[np.ndarray, Path | None]:
+    def _places(self, view: View) -> tuple[np.ndarray, PathAxis | None]:
         if self.batch == 1 or not math.prod(view.shape):
             return _positions(view), None
         axis = self._path_axis(view)
@@ -336,7 +336,7 @@ class Storage:
         if (low >= self.stride).any():
             raise Unsupported(COUPLED)
         places = (high * self.stride + low).reshape(*view.shape[before], -1, *view.shape[after])
-        return places, Path(axis - len(view.shape), inner, self.batch)
+        return places, PathAxis(axis - len(view.shape), inner, self.batch)
 
     def _path_axis(self, view: View) -> int:
         for axis, (length, step) in enumerate(zip(view.shape, view.strides, strict=True)):

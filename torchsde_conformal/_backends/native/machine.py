@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..._tracing import PathFlagged
 from ..interface import Unsupported
-from .codegen import ALIGNMENT, Layout, Writer
+from .codegen import ALIGNMENT, Lanes, Writer
 from .graph import Pace
 from .instructions import Target, current_target, llvm
 from .plan import Plan
@@ -44,22 +44,22 @@ def machines_for(programs: Sequence[Program]) -> list["Machine"]:
     return [Machine(plan, layout, width, target) for plan in plans]
 
 
-def _layout(plan: Plan, width: int) -> Layout:
+def _layout(plan: Plan, width: int) -> Lanes:
     batch, operations, looped = plan.program.batch, plan.operations, plan.looped_operations
     # Not every loop fills its lanes, or reads whole vectors.
     if batch * (operations - looped + 1.5 * looped / width) < operations:
-        return Layout(paths=1, entries=width)
+        return Lanes(paths=1, entries=width)
     # Several vectors at once keep the processor busy while each waits for its last result.
     if batch >= 64 * width and operations < _FEW_OPERATIONS:
-        return Layout(paths=4 * width, entries=1)
+        return Lanes(paths=4 * width, entries=1)
     is_doubled = batch > width and operations - plan.products < _MANY_OPERATIONS
-    return Layout(paths=2 * width if is_doubled else width, entries=1)
+    return Lanes(paths=2 * width if is_doubled else width, entries=1)
 
 
 class Machine:
     """A compiled program."""
 
-    def __init__(self, plan: Plan, layout: Layout, width: int, target: Target) -> None:
+    def __init__(self, plan: Plan, layout: Lanes, width: int, target: Target) -> None:
         program, self.lanes = plan.program, layout.paths
         self._cost = max(1, plan.operations * layout.paths // width)
         self.ports, self.taped = program.graph.ports, program.taped
@@ -119,7 +119,7 @@ class Machine:
             self._function(*addresses, start + -start % ALIGNMENT, batch, count)
 
         worth = self.operations(batch) * count // _OPERATIONS_A_THREAD
-        together(work, max(1, min(torch.get_num_threads(), self.vectors(batch), worth)))
+        run_in_threads(work, max(1, min(torch.get_num_threads(), self.vectors(batch), worth)))
         if flags.any():
             raise PathFlagged
 
@@ -174,7 +174,7 @@ if hasattr(os, "register_at_fork"):  # a child has none of the threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def together(work: Callable[[], None], threads: int) -> None:
+def run_in_threads(work: Callable[[], None], threads: int) -> None:
     """`work` must keep alive the memory that it uses, since Ctrl-C can end the wait for it."""
     helpers: list[Any] = []
     with contextlib.suppress(RuntimeError):  # once the main thread has ended, pools take no work

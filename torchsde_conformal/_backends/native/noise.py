@@ -1,4 +1,4 @@
-"""The stream of `_noise.splitmix`, in a form that suits vector instructions."""
+"""The stream of `_noise.generator`, in a form that suits vector instructions."""
 
 import functools
 import math

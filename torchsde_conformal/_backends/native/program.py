@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from .array import Array, Path, constant
+from .array import Array, PathAxis, constant
 from .graph import EACH_STEP, SHARED, Access, Graph, Pace, Port, Tiled, pieces
 
 FLAGS = Port(("flags", 0), torch.bool)
@@ -55,7 +55,7 @@ class Program:
     def load(self, port: Port, shape: Sequence[int], axis: int) -> Array:
         """A contiguous tensor with the paths along `axis`."""
         own = [1 if k == axis else length for k, length in enumerate(shape)]
-        path = Path(axis - len(shape), 1, self.batch) if self.batch > 1 else None
+        path = PathAxis(axis - len(shape), 1, self.batch) if self.batch > 1 else None
         nodes = self.graph.load(self._access(port, own, path))
         return Array(self.graph, nodes.reshape(own), port.held_as, path)
 
@@ -127,7 +127,7 @@ class Program:
 
     def from_tape(self, shape: Sequence[int], dtype: torch.dtype, axis: int) -> Array:
         own = [1 if k == axis else length for k, length in enumerate(shape)]
-        path = Path(axis - len(shape), 1, self.batch) if self.batch > 1 else None
+        path = PathAxis(axis - len(shape), 1, self.batch) if self.batch > 1 else None
         nodes = self.graph.load(self._on_tape(math.prod(own), dtype))
         return Array(self.graph, nodes.reshape(own), dtype, path)
 
@@ -136,7 +136,7 @@ class Program:
         self.taped[port] += size
         return Access(self.graph.port(port), 0, self.taped[port] - size + np.arange(size))
 
-    def _access(self, port: Port, shape: Sequence[int], path: Path | None) -> Access:
+    def _access(self, port: Port, shape: Sequence[int], path: PathAxis | None) -> Access:
         size = math.prod(shape)
         stride = size if path is None else path.inner * math.prod(shape[path.axis :][1:])
         high, low = np.divmod(np.arange(size), max(stride, 1))
