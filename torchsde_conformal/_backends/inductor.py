@@ -89,11 +89,8 @@ class InductorKernel:
         noises = 0 if steps.cells is None else self.signature.noises
         inputs, width = [*steps.inputs, *tape[:noises]], len(state)
         kept = dict(zip(steps.keep.tolist(), outputs, strict=True))
-        nothing, by_step, constants = (
-            outputs.new_zeros(outputs.shape[1:]),
-            [],
-            self._constants(steps),
-        )
+        nothing, by_step = outputs.new_zeros(outputs.shape[1:]), []
+        constants = self._constants(steps)
         totals: list[Any] = [None] * len(backward.of_captured)
         for index in reversed(range(steps.count)):
             start = [x.detach() for x in tape[noises + index * width :][:width]]

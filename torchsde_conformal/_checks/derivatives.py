@@ -120,9 +120,8 @@ def _derivatives(
             slope = pull_back(value, point, direction, not is_last)
         else:
             cotangent = torch.zeros_like(value, requires_grad=True)
-            slope = pull_back(
-                pull_back(value, point, cotangent, True), cotangent, direction, not is_last
-            )
+            transposed = pull_back(value, point, cotangent, True)
+            slope = pull_back(transposed, cotangent, direction, not is_last)
         yield Derivative(value, slope, is_summed=False)
         value = slope
     if needs.is_training:

@@ -266,12 +266,8 @@ class _FullCheck:
     @torch.no_grad()
     def _check_promise(self) -> None:
         """Raise if `hessian="diagonal"` or `"constant"` fails at the start or around it."""
-        field, q, (start, later), v = (
-            self.field,
-            self.q,
-            self.times,
-            probe_direction(self.q, seed=1),
-        )
+        field, q, (start, later) = self.field, self.q, self.times
+        v = probe_direction(self.q, seed=1)
         at_start = field.near(start, q).jacobian(v)
         for t, point in [(start, q), *((later, point) for point, _ in points_around(q))]:
             error = q.new_zeros(1)

@@ -346,11 +346,8 @@ def raise_if_out_of_range(
         is_invalid = ~_is_in_range(records[:, 1:])
         row = int(torch.where(is_invalid.any(1), records[:, 0], math.inf).argmin())
         column = int(is_invalid[row].nonzero()[0])
-        t, value, name = (
-            records[row, 0],
-            records[row, 1 + column],
-            [*coefficients.of_position][column],
-        )
+        t, value = records[row, 0], records[row, 1 + column]
+        name = [*coefficients.of_position][column]
         path = coefficients.paths[row % len(margins)]
         problem = f"be {'zero or positive' if value.isfinite() else 'finite'}, got {value:.6g}"
         if value == _INDEFINITE:

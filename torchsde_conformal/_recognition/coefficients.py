@@ -133,17 +133,14 @@ class DriftReader(NamedTuple):
         tiny = 2.0 ** (-7 if t.dtype == self.speed.dtype == torch.float32 else -17)
 
         def slow_at(y: Tensor, direction: Tensor | float) -> Tensor:
-            return (self.rates(t, y, tiny * direction) - self.rates(t, y, -tiny * direction)) / (
-                2 * tiny * direction
-            )
+            speed = tiny * direction
+            return (self.rates(t, y, speed) - self.rates(t, y, -speed)) / (2 * speed)
 
         def holds(condition: Tensor) -> Tensor:
             return condition.all(1, keepdim=True)
 
-        slow, (_, moderate, fast) = (
-            slow_at(probes.y0, 1.0),
-            self.slopes(t, probes.y0, 1.0, _MODERATE, FAST),
-        )
+        slow = slow_at(probes.y0, 1.0)
+        _, moderate, fast = self.slopes(t, probes.y0, 1.0, _MODERATE, FAST)
         other_fast = self.slopes(t, probes.first, signs / 2, FAST)[1] * 2 * signs
         others = torch.stack([slow_at(probes.first, signs), slow_at(probes.second, 1.0)])
         has_slow = holds(((others - slow).abs() <= _ROUGH / 16 * slow.abs()).all(0))

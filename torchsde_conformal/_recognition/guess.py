@@ -78,10 +78,8 @@ class PlainModel:
         _, structure, reads, *_ = guess = self.guess
         layout, reads = structure.layout, reads._replace(noise_on_time=False, noise_on_state=False)
         rest = layout.join(q := layout.q_of(self.y0), torch.zeros_like(q))
-        start, additive = (
-            self.time_like.new_tensor(self.span[0]),
-            structure._replace(is_additive=True),
-        )
+        start = self.time_like.new_tensor(self.span[0])
+        additive = structure._replace(is_additive=True)
         return _model(self, additive, guess.model.coefficients, reads, start, rest)
 
     @property
@@ -145,9 +143,8 @@ def guess_for(
                 structure = slot[0].structure
             else:
                 structure = find_structure(prober, t, y, timeline, dependence, revisions)
-                slot[:] = (
-                    [_CachedStructure(structure, dynamics, y)] if _can_be_checked(structure) else []
-                )
+                may_cache = _can_be_checked(structure)
+                slot[:] = [_CachedStructure(structure, dynamics, y)] if may_cache else []
 
     trains_drift = is_wrapped or _trains_linear_part(structure, prober, t, y, trained)
     coefficients = _coefficients(structure, prober, t, y, trains_drift, dependence.trains_noise)
@@ -311,10 +308,8 @@ def _model(
     streams += streams[:1] * (len(own) - len(streams))
     if needs_noise_remainder(structure, dependence):
         rest = sorted(set(range(dynamics.channels)) - set(own))
-        used, streams = (
-            own + rest,
-            [*streams, *range(dynamics.channels - len(rest), dynamics.channels)],
-        )
+        used = own + rest
+        streams = [*streams, *range(dynamics.channels - len(rest), dynamics.channels)]
     # Without a `bm`, the momenta get the first streams, as in a LangevinSDE.
     is_all = used == list(range(dynamics.channels))
     channels = (

@@ -34,10 +34,8 @@ def noise_commutes(guess: Guess, t: Tensor, y: Tensor) -> bool:
     prober, scale, dynamics = guess.prober, guess.structure.scale, guess.prober.dynamics
     if dynamics.channels == 1:
         return True
-    y, columns = (
-        y + scale / 64 * probe_direction(scale, seed=0),
-        torch.arange(y.shape[1]).to(y.device),
-    )
+    y = y + scale / 64 * probe_direction(scale, seed=0)
+    columns = torch.arange(y.shape[1]).to(y.device)
     groups = [columns >= 0]
     if dynamics.is_diagonal:  # any two columns are on different sides of one of these
         groups = [columns >> k & 1 == x for k in range(y.shape[1].bit_length()) for x in (0, 1)]

@@ -287,10 +287,8 @@ def _symmetric_root(matrix: Tensor) -> Tensor:
     root, inverse_root, settled = matrix, identity_like(matrix), 0
     for _ in range(_ROOT_ITERATIONS):
         previous = root
-        root, inverse_root = (
-            (root + inverse_root.inverse()) / 2,
-            (inverse_root + root.inverse()) / 2,
-        )
+        root = (previous + inverse_root.inverse()) / 2
+        inverse_root = (inverse_root + previous.inverse()) / 2
         change, size = (x.abs().amax((-2, -1)) for x in (root - previous, root))
         settled += holds_everywhere(change <= 1e-8 * size)
         if settled == 2:

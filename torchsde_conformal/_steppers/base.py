@@ -90,7 +90,7 @@ class Stepper(abc.ABC):
         """A better stepper, if `state` shows that the run should start again with one."""
         return None
 
-    def report(
+    def report(  # noqa: B027
         self, start: StepperState, end: StepperState, steps: range, lost: str | None
     ) -> None:
         """Warn of what went wrong during `steps`. `lost` describes the paths that diverged."""

@@ -34,11 +34,8 @@ class DampingGuard:
     def check(self, steps: StepCoefficients) -> None:
         if self.scheme.damping_limits is None:
             return
-        name, (safe, limit), friction = (
-            self.scheme.name,
-            self.scheme.damping_limits,
-            steps.frozen.friction,
-        )
+        name, (safe, limit) = self.scheme.name, self.scheme.damping_limits
+        friction = steps.frozen.friction
         if not friction.is_scalar:
             shape = (
                 friction.scale.shape[-1:] if friction.matrix is None else friction.matrix.shape[-2:]

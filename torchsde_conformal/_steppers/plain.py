@@ -138,10 +138,8 @@ class PlainStepper(SchemeStepper):
         first, has_gradients = self.guess.trace, self._is_training
         is_differentiated = first.has_graph
         if trace.for_kernel:
-            given, has_gradients = (
-                tensors_of((state, inputs, *first.captured)),
-                torch.is_grad_enabled(),
-            )
+            given = tensors_of((state, inputs, *first.captured))
+            has_gradients = torch.is_grad_enabled()
             is_differentiated |= has_gradients and any(x.requires_grad for x in given)
         with torch.set_grad_enabled(has_gradients):
             t, y = self.time(0, 1 / 16), self.y0[:, : self.dynamics.width]
@@ -164,11 +162,8 @@ class PlainStepper(SchemeStepper):
         def own(x: Tensor) -> Tensor:
             return x.clone(memory_format=torch.contiguous_format)
 
-        point, rate, logqp = (
-            mapped(own, Point(*self.model.layout.split(y))),
-            None,
-            self.dynamics.logqp,
-        )
+        point, rate = mapped(own, Point(*self.model.layout.split(y))), None
+        logqp = self.dynamics.logqp
         if self.carries_rate:
             given = self.model.coefficients.given_at(t := self.time(first))
             N = _DriftRemainder(
@@ -197,10 +192,8 @@ class PlainStepper(SchemeStepper):
             y = self._diffused(times[1 / 4], y, halves[0], c.h / 2)
         elif self.has_noise_remainder:
             kick, is_left_over = self._noise_remainder(times[1 / 2], y, c.sigma, total := W.sum(0))
-            y, mismatch = (
-                _moved(layout, y, kick / 2),
-                _raised(mismatch, is_left_over, _NOISE_LEFT_OVER),
-            )
+            y = _moved(layout, y, kick / 2)
+            mismatch = _raised(mismatch, is_left_over, _NOISE_LEFT_OVER)
         if self.has_noise_remainder:
             W, H = (x if x is None else x[..., : self._own_channels] for x in (W, H))  # type: ignore[assignment]
 

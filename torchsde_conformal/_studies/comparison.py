@@ -248,10 +248,8 @@ class Comparison:
     def _draw(self, ax: "Axes", name: str, against: str) -> None:
         has_bounds = False
         for method in self.error:
-            x, curve = (
-                self.dts if against == "dt" else self.seconds[method],
-                self._worst(method, name),
-            )
+            x = self.dts if against == "dt" else self.seconds[method]
+            curve = self._worst(method, name)
             size, stderr, is_resolved = curve.error.abs(), curve.stderr, curve.is_resolved
             clear = self.dts.argsort()[is_resolved[self.dts.argsort()]]
             entry = f", {curve.name}" * (curve.name != name)

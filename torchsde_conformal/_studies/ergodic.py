@@ -122,10 +122,8 @@ def ergodic_average(
         workers = WorkerGroup.of(distributed, problem, observables, **shared)
         problem.check(rows=workers.rows)
         observer = ObservableSet(problem, observables, workers.rows)
-        remarks, are_coupled = (
-            column_remarks(problem, observables),
-            is_coupled(problem, observables),
-        )
+        remarks = column_remarks(problem, observables)
+        are_coupled = is_coupled(problem, observables)
         are_alike = problem.alike_within(labels, ObservableSet(problem, observables).at)
 
         saved, identity = None, Identity({}, {})

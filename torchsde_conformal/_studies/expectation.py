@@ -199,10 +199,8 @@ def expectation(
         problem, seed = Problem(sde, y0, t1), checked_seed(seed)
         settings = {"t1": t1, "atol": atol, "method": method, "seed": seed, "dt_max": dt_max}
         workers = WorkerGroup.of(distributed, problem, observables, **settings)
-        observer, remarks = (
-            ObservableSet(problem, observables),
-            column_remarks(problem, observables),
-        )
+        observer = ObservableSet(problem, observables)
+        remarks = column_remarks(problem, observables)
         advice = "Raise `atol`, use `compile=True`, or give `max_seconds`. Ctrl-C gives a result."
         forecast = Progress(0, "`expectation`", advice=advice)
         with (

@@ -87,10 +87,8 @@ def linear_moments(
             f"{dt=}."
         )
     gradient, layout = affine_gradient(problem), problem.model.layout
-    model, y0 = (
-        _packed(stated_model(problem), gradient),
-        torch.cat(layout.split(problem.y0)[:2], dim=1),
-    )
+    model = _packed(stated_model(problem), gradient)
+    y0 = torch.cat(layout.split(problem.y0)[:2], dim=1)
     with solver_modes(y0.device):
         if method is None:
             start, transition = y0, _exact_transition(model, y0, gradient, end)

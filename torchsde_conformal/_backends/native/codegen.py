@@ -100,10 +100,8 @@ class Memory:
     ) -> None:
         """Unless `exact`, the spare lanes are written too."""
         emit, element, mask = self.text.value, _stored(dtype), self.mask if exact else None
-        kind, flags = (
-            f"<{self.instructions.lanes} x {element}>",
-            self.instructions.vector(torch.bool),
-        )
+        kind = f"<{self.instructions.lanes} x {element}>"
+        flags = self.instructions.vector(torch.bool)
         value = emit(f"zext {flags} {value} to {kind}") if dtype == torch.bool else value
         for lane, offset in enumerate(place.offsets):
             address = self.address(pointer, element, offset)
@@ -188,10 +186,8 @@ class Segments:
 
     @contextlib.contextmanager
     def inner(self, carried: Sequence[tuple[str, str]] = ()) -> Iterator[list[str]]:
-        instructions, length = (
-            self.memory.instructions,
-            self.memory.entry(self.lengths, self._segment),
-        )
+        instructions = self.memory.instructions
+        length = self.memory.entry(self.lengths, self._segment)
         if has_tail := (self.lengths % self.lanes).any():
             ahead = instructions.lanes_ahead(length)
         with self.text.loop(length, self.lanes, carried) as (self._round, values):
@@ -427,18 +423,12 @@ class Writer:
         return [*found, slots[live.nodes]] if slots[live.nodes[0]] >= 0 else found
 
     def _node(self, live: Live, args: list[str], places: list[Place]) -> str:
-        op, dtype, memory, apply = (
-            live.group.op,
-            live.group.dtype,
-            self.memory,
-            self.instructions.apply,
-        )
+        op, dtype, memory = live.group.op, live.group.dtype, self.memory
+        apply = self.instructions.apply
         if op in _UPDATES or live.accumulates:
             if op == "scatter":
-                op, (pointer, place) = (
-                    live.detail,
-                    self._indexed(live, int(live.nodes[0]), args.pop(0)),
-                )
+                op = live.detail
+                pointer, place = self._indexed(live, int(live.nodes[0]), args.pop(0))
             else:
                 pointer, place = self._slot(live.arena, places[0])
             term = apply("mul", dtype, args, dtype) if len(args) > 1 else args[0]
@@ -456,10 +446,8 @@ class Writer:
             pointer, place = self._slot(live.arena, self._shifted(places[0], ahead))
             value = memory.load(pointer, dtype, place)
         elif op == "load":
-            stored, (pointer, place) = (
-                self.ports[live.detail.port].dtype,
-                self._own(live.detail, places[0]),
-            )
+            stored = self.ports[live.detail.port].dtype
+            pointer, place = self._own(live.detail, places[0])
             value = self.instructions.cast(
                 memory.load(pointer, stored, place, False), stored, dtype
             )
@@ -502,10 +490,8 @@ class Writer:
         """At `places` in the table that starts at the node `first`."""
         is_one = self.layout.entries == 1 or live.size == 1
         is_one &= self.layout.paths == 1 or self.plan.owner(live.args[0][0]).is_uniform
-        places, kind = (
-            self.memory.existing(places, "add", torch.int64),
-            self.instructions.vector(torch.int64),
-        )
+        places = self.memory.existing(places, "add", torch.int64)
+        kind = self.instructions.vector(torch.int64)
         lanes = range(1 if is_one else self.instructions.lanes)
         place = Place([self.text.value(f"extractelement {kind} {places}, i64 {k}") for k in lanes])
         if first >= SHARED:

@@ -355,10 +355,8 @@ class Instructions:
         name, kind = f"lanes_{op}_{TYPES[dtype]}", self.vector(dtype)
         if name in self.text.declarations:
             return name
-        inner, names = (
-            Instructions(Text(), self.lanes, self.target),
-            ["%x", "%y"][: 1 + (op in _OF_TWO)],
-        )
+        inner = Instructions(Text(), self.lanes, self.target)
+        names = ["%x", "%y"][: 1 + (op in _OF_TWO)]
         text, found = inner.text, self.target.vector_function(op, dtype) if op in LIBRARY else None
         if found is not None and self.lanes % found[2] == 0:
             symbol, self.symbols[found[0]], width = found

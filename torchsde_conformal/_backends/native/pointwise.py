@@ -130,10 +130,8 @@ def _polygamma(context: Context, order: int, x: Array) -> Array:
     total = total + _power(inverse, order) * (1 / order + inverse / 2 + series)
     total = total * ((-1) ** (order + 1) * math.factorial(order))
     # Each derivative of cot(πx) is a polynomial in it.
-    powers, cotangent = (
-        np.array([1.0, 0.0]),
-        1 / applied("tan", (x - applied("round", x)) * math.pi),
-    )
+    powers = np.array([1.0, 0.0])
+    cotangent = 1 / applied("tan", (x - applied("round", x)) * math.pi)
     for _ in range(order):
         powers = np.convolve(np.polyder(powers), [-math.pi, 0, -math.pi])
     reflection = functools.reduce(

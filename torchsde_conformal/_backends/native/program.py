@@ -33,12 +33,8 @@ class Section(enum.IntEnum):
 
 class Program:
     def __init__(self, batch: int, dtype: torch.dtype, *, is_reversed: bool = False) -> None:
-        self.graph, self.batch, self.dtype, self.is_reversed = (
-            Graph(batch),
-            batch,
-            dtype,
-            is_reversed,
-        )
+        self.graph, self.batch, self.dtype = Graph(batch), batch, dtype
+        self.is_reversed = is_reversed
         self.effects: dict[int, Section] = {}  # by the first node of each group that has one
         self.tile = 1  # the steps between runs of that section
         self.taped = collections.Counter[Port]()  # numbers for each path and step

@@ -243,10 +243,8 @@ def _convolution(
 
 def _convolution_backward(_: Context, y: Array, x: Array, weight: Array, *form: Any) -> list[Any]:
     _sizes, stride, padding, dilation, is_transposed, _extra, groups, wanted = form
-    convolution, axes = (
-        _Convolution(weight.shape[2:], stride, padding, dilation, groups),
-        [0, *range(2, len(y.shape))],
-    )
+    convolution = _Convolution(weight.shape[2:], stride, padding, dilation, groups)
+    axes = [0, *range(2, len(y.shape))]
     of_input = convolution.forward if is_transposed else convolution.transposed
     wide, narrow = (y, x) if is_transposed else (x, y)
     return [
