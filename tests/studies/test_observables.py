@@ -187,3 +187,23 @@ def test_the_studies_take_a_first_order_model_with_noise_by_state(compile):
 def test_bad_edges(edges):
     with pytest.raises(ValueError, match="`edges` must be at least two"):
         tc.Histogram(abs, edges)
+
+
+def test_an_observable_may_raise_at_states_that_no_path_reaches():
+    """The studies also call it far from the paths, to size up an event that none has met."""
+    table = torch.zeros(101)
+    observables = {"zero": lambda q, p: table[(5 * q[:, 0] + 50).long()]}
+    sde, y0 = model(harmonic), torch.zeros(1, 2)
+    found = tc.expectation(sde, y0, t1=1.0, observables=observables, atol=0.1, seed=0)
+    assert found.converged
+    assert found.mean["zero"] == 0
+
+    def near_the_start(q, p):
+        if ((q - 2).abs() > 0.1).any():
+            raise ValueError("out of range")
+        return q[:, 0]
+
+    cold = model(lambda q: harmonic(q - 2), kT=1e-4)
+    y0 = torch.tensor([[2.0, 0.0]]).repeat(8, 1)
+    found = long_run(cold, y0, observables={"q": near_the_start}, t1=50.0, dt=0.25)
+    assert found.mean["q"] == pytest.approx(2, abs=0.01)

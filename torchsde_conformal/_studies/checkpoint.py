@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from .._model.bound import BoundModel
-from .._model.calls import RandomState
+from .._model.calls import RandomState, may_leave_domain
 from .._model.equation import Linear
 from .._modes import solver_modes
 from .._noise.generator import probe_values
@@ -108,12 +108,9 @@ def _probe(function: Probed, y0: Tensor, dt: float) -> Tensor:
 
     def sums(index: int, distance: float) -> list[float]:
         t = y0.new_tensor(dt * (2.0 ** (index % 64 / 2) - 1))
-        try:
-            with filtered("ignore"):
-                values = on_host(function(t, y0 + distance * probe_values(y0, index)))
-        except Exception:
-            # A function may refuse a point that we made up; that says nothing about the run.
-            return [0.0, 0.0]
+        values = on_host(y0.new_zeros(1))
+        with may_leave_domain(), filtered("ignore"):
+            values = on_host(function(t, y0 + distance * probe_values(y0, index)))
         terms = values.nan_to_num(0.0, 0.0, 0.0) * (2 + probe_values(values, seed=-1))
         size = terms.abs().sum().item()
         return [terms.sum().item(), size] if math.isfinite(size) else [0.0, 0.0]

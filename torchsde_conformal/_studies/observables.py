@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._backends.native.instructions import current_target
 from .._backends.native.machine import compiled
+from .._model.calls import called
 from .._model.coefficients import as_tensor
 from .._modes import solver_modes
 from .._warnings import filtered, warn
@@ -347,14 +348,11 @@ def _state_function(
 
     def checked(y: Tensor) -> Tensor:
         # On copies, since it may work in place.
-        value = restricted(*(x.clone(memory_format=torch.contiguous_format) for x in arguments(y)))
+        copies = (x.clone(memory_format=torch.contiguous_format) for x in arguments(y))
+        value = called(label, restricted, None, *copies)
         is_tensor = isinstance(value, Tensor)
-        if (
-            is_tensor
-            and value.shape[:1] == y.shape[:1]
-            and value.numel()
-            and not value.is_complex()
-        ):
+        has_rows = is_tensor and value.shape[:1] == y.shape[:1]
+        if has_rows and value.numel() and not value.is_complex():
             return value.detach()
         got = f"{value.dtype} of shape {tuple(value.shape)}" if is_tensor else repr(type(value))
         raise ValueError(
