@@ -326,3 +326,14 @@ def test_the_result_prints_plots_and_pickles():
 def test_bad_input_is_refused(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         escapes(**changes)
+
+
+def test_a_run_that_could_not_be_compiled_is_marked():
+    def in_numpy(q, p):
+        return torch.from_numpy(q[:, 0].numpy() > 0)
+
+    with pytest.warns(UserWarning, match="eagerly"):
+        found = escapes(until=in_numpy, compile=True)
+    assert str(found).startswith("baoab (eager) at")
+    assert "eager" not in str(escapes(compile=True))
+    torch.testing.assert_close(found.times, escapes().times)

@@ -24,7 +24,7 @@ from .._steppers import stepper_for
 from .._steppers.stopping import Condition, Stopping, StoppingState
 from .._timeline import Timeline
 from .._warnings import StabilityWarning, collected_stability_warnings, warn
-from .display import aligned, axes_grid
+from .display import aligned, axes_grid, eager_mark
 from .observables import column_remarks, is_coupled, state_function
 from .problem import (
     PathShard,
@@ -186,7 +186,8 @@ def first_passage(
         for warning in list(dict.fromkeys(warnings))[:2]:  # each smaller batch may repeat them
             warn(warning, StabilityWarning)
     outcome = _Outcome(*map(torch.cat, zip(*parts, strict=True)))
-    return _summarise(outcome, list(functions), problem.y0, method, timeline, seed, remarks)
+    label = method + eager_mark(compile and paths.backend.name == "eager")
+    return _summarise(outcome, list(functions), problem.y0, label, timeline, seed, remarks)
 
 
 def _named_conditions(until: Any) -> dict[str, Until]:
