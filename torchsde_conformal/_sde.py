@@ -70,7 +70,7 @@ class LangevinSDE(CoefficientHolder, torchsde.BaseSDE):
             method has weak order 2 and is not conformal.
         integrals: Functions `fn(t, q, p) -> (batch,)` by name, to integrate along each path.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=0.5)
         >>> y0 = sde.pack(q=torch.ones(100, 3))
         >>> ys = torchsde.sdeint(sde, y0, [0.0, 1.0], method="conformal4", dt=0.1)

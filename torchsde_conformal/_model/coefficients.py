@@ -40,7 +40,7 @@ class PerSample(CoefficientHolder):
     Args:
         values: Shape `(batch,)`. An `nn.Parameter` is learnable.
 
-    Example:
+    Examples:
         >>> kT = tc.PerSample([0.0, 1.0, 2.0])
         >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=kT)
         >>> (sde.thermal_momenta(torch.zeros(3, 1)) == 0).flatten().tolist()
@@ -74,7 +74,7 @@ class OfPosition(nn.Module):
         matrix: Whether it returns `(batch, d, d)`, or `(batch, d, m)` for `sigma`.
         time_dependent: Whether it is called as `fn(t, q)`.
 
-    Example:
+    Examples:
         >>> friction = tc.OfPosition(lambda q: 2 + q[:, 0].sin())
         >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=friction, kT=0.5)
         >>> tc.explain(sde, torch.zeros(8, 2)).weak_order

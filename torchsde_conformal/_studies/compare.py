@@ -318,7 +318,7 @@ def compare(
     Returns:
         Weak and strong errors, fitted orders and costs. Print it, plot it, or write it as CSV.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=0.1)
         >>> settings = {"methods": ["euler", "baoab"], "dts": [0.1, 0.05], "seed": 0}
         >>> position = {"q": lambda q, p: q[:, 0]}

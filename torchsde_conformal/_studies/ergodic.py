@@ -96,7 +96,7 @@ def ergodic_average(
     Raises:
         ValueError: If `checkpoint` is damaged or from a different run. It is left untouched.
 
-    Example:
+    Examples:
         >>> kT, labels = torch.tensor([1.0, 2.0]), torch.arange(2).repeat(1000)
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=tc.PerSample(kT[labels]))
         >>> square = {"q²": lambda q, p: q[:, 0] ** 2}

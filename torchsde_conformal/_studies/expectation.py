@@ -180,7 +180,7 @@ def expectation(
     Returns:
         The means and their error bounds. Print it or plot it.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(force=torch.zeros_like, friction=1.0, kT=1.0)
         >>> y0, speed = torch.tensor([[0.0, 1.0]]), {"p": lambda q, p: p[:, 0]}
         >>> found = tc.expectation(sde, y0, t1=1.0, observables=speed, atol=1e-3, seed=0)

@@ -74,7 +74,7 @@ def linear_moments(
     Raises:
         ValueError: If the potential is not quadratic.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=1.0)
         >>> moments = tc.linear_moments(sde, torch.zeros(1, 2), t1=50.0, method="baoab", dt=0.5)
         >>> round(moments.covariance[0, 1, 1].item(), 4)  # kT (1 - dt² / 4)
@@ -282,7 +282,7 @@ def conformal_defect(sde: Any, y: Tensor, *, method: str, dt: float) -> Tensor:
     Returns:
         The defect of each path, `(batch,)`, without a gradient.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(force=torch.neg, friction=1.0, kT=1.0)
         >>> bool(tc.conformal_defect(sde, torch.ones(1, 2), method="baoab", dt=0.1) < 1e-6)
         True

@@ -106,7 +106,7 @@ class Histogram:
         fn: An observable, or the name of an integral. All entries of an array are pooled.
         edges: At least two increasing numbers, which need not be evenly spaced.
 
-    Example:
+    Examples:
         >>> sde = tc.LangevinSDE(lambda q: q.square().sum(-1) / 2, friction=1.0, kT=1.0)
         >>> sides = {"side": tc.Histogram(lambda q, p: q[:, 0], [-10, 0, 10])}
         >>> found = tc.ergodic_average(sde, torch.zeros(512, 2), t1=100, dt=0.5, observables=sides)
