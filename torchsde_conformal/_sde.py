@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ._arguments import integer
-from ._checks import check_drift
+from ._checks.field import check_drift
 from ._compat import child_modules
 from ._model.bound import BoundModel, Layout, check_state
 from ._model.calls import check_schedule, check_takes_position

@@ -3,7 +3,7 @@
 import torch
 
 from tests.models import harmonic
-from torchsde_conformal._checks import check_field
+from torchsde_conformal._checks.field import check_field
 from torchsde_conformal._model.field import Field
 
 

@@ -14,18 +14,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._binding import Model
-from .._checks import check_field
-from .._containers import tensors_of
+from .._binding import check_model
 from .._model.bound import BoundModel, control_cost
 from .._model.calls import RandomState, intercepted, restoring
 from .._model.equation import Linear
 from .._model.varying import StepCoefficients
-from .._modes import is_transformed, retain_saved_tensors, untransformed
+from .._modes import retain_saved_tensors, untransformed
 from .._options import Options
-from .._recognition.guess import PlainModel
 from .._schemes.scheme import UNREACHABLE, Middle, Scheme, State, StepResult, Times
-from .._timeline import Timeline, inner_span
+from .._timeline import Timeline
 from .._tracing import Trace
 from .scheme_stepper import SchemeStepper, StepInputs
 
@@ -189,60 +186,3 @@ def _with_cost(state: State, control: Tensor, noise: tuple[Linear, Linear], h: T
     cost, is_unreachable = control_cost(control, *noise)
     fault = torch.where(is_unreachable, UNREACHABLE, state.fault)
     return state._replace(cost=state.cost + h / 2 * cost, fault=fault)
-
-
-def check_model(
-    model: Model,
-    y: Tensor,
-    span: tuple[float, float],
-    scheme: Scheme | None = None,
-    trace: Trace | None = None,
-) -> None:
-    """Refuse a function whose derivatives a run needs and autograd would miss.
-
-    Without `scheme`, the run is by one of torchsde's own methods.
-    """
-    if isinstance(model, PlainModel):  # whose drift needs no derivative unless a scheme takes one
-        if scheme is None:
-            return
-        model = model.guess.model
-    span = inner_span(*span, model.time_like.dtype)
-    is_implicit = scheme is not None and scheme.is_implicit
-    may_train = scheme is not None and torch.is_grad_enabled()
-    is_training = scheme is not None and is_transformed()
-    with untransformed(), retain_saved_tensors(saved=False):
-        is_training = is_training or (may_train and _has_other_gradients(model, span[0], y))
-        start = later = None
-        if model.field.is_driven:
-            start = model.time_like.new_tensor(span[0])
-            later = model.time_like.new_tensor(span[0] + 0.618 * (span[1] - span[0]))
-        check_field(
-            model.field,
-            (start, later),
-            model.layout.q_of(y.detach()),
-            owner=model.source,
-            derivatives=0 if scheme is None else scheme.derivatives,
-            is_training=is_training,
-            solves_each_path=is_implicit,
-            promise=model.promise if is_implicit else None,
-            trace=trace,
-        )
-        for name in model.coefficients.of_position if scheme is not None else ():
-            times, q = (model.time_like.new_tensor(span[0]),) * 2, model.layout.q_of(y.detach())
-            field = model.coefficient_field(name)
-            check_field(field, times, q, owner=model.source, is_training=is_training)
-
-
-def _has_other_gradients(model: BoundModel, t: float, y: Tensor) -> bool:
-    """Whether a gradient will pass through the force to something other than its own tensors."""
-    if y.requires_grad:
-        return True
-    if (coefficients := model.coefficients).fingerprint is None:
-        local = (function(t, coefficients.start) for function in coefficients.of_position.values())
-        given = tensors_of((*coefficients.given_at(t).values(), *local))
-        if any(x.requires_grad for x in given):
-            return True
-    if model.extra_force is None:
-        return False
-    q, p, _ = model.layout.split(y.clone())
-    return model.extra_force(model.time_like.new_tensor(t), q, p).requires_grad

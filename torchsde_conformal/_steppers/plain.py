@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._binding import check_model
 from .._containers import mapped, tensors_of
 from .._model.bound import Layout, as_index, control_cost
 from .._model.coefficients import converted
@@ -36,7 +37,6 @@ from .._timeline import Timeline
 from .._tracing import Trace
 from .._warnings import StabilityWarning, warn, warn_once
 from .base import Stepper
-from .langevin import check_model
 from .scheme_stepper import SchemeStepper, StepInputs
 
 # From this friction * dt on, cancelling a friction that the model lacks is worse than euler.

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .. import _compat
 from .._autograd import reaches_other_leaf
+from .._binding import check_model
 from .._model.bound import BoundModel, Channels
 from .._model.calls import RandomState, called, may_leave_domain, points_around, probe_direction
 from .._modes import in_callers_modes, is_transformed, untransformed
 from .._timeline import Timeline
 from .._tracing import Unsupported
 from .base import NoiseSpec, Stepper
-from .langevin import check_model
 
 _LONGEST_WINDOW = 2**16
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._arguments import integer, positive_number, rounding_of
 from .._backends.interface import Observer
-from .._binding import Model, bind
+from .._binding import Model, bind, check_model
 from .._containers import tensors_of
 from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState, called, may_leave_domain, probe_direction
@@ -24,7 +24,6 @@ from .._run.run import Run
 from .._schemes import SCHEMES
 from .._sde import LangevinSDE
 from .._steppers import method_names, noise_intervals, stepper_for
-from .._steppers.langevin import check_model
 from .._timeline import MAX_STEPS, Timeline, count_steps
 from .statistics import on_host
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import _compat
 from .._arguments import finite_number, positive_number
+from .._binding import check_model
 from .._compat import outside_dynamo
 from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState
@@ -21,7 +22,6 @@ from .._run.monitor import check_output_fits
 from .._run.noise import AskedOnce
 from .._run.run import Run, warn_of_eager
 from .._sde import LangevinSDE
-from .._steppers.langevin import check_model
 from .._steppers.torchsde import TorchsdeStepper
 from .._timeline import accumulated_timeline
 from .solver import parse_times, time_dtype
