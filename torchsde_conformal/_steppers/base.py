@@ -94,30 +94,3 @@ class Stepper(abc.ABC):
         self, start: StepperState, end: StepperState, steps: range, lost: str | None
     ) -> None:
         """Warn of what went wrong during `steps`. `lost` describes the paths that diverged."""
-
-
-class Wrapper(Stepper):
-    """A stepper that passes everything on to `inner`, for a subclass to change a part."""
-
-    def __init__(self, inner: Stepper) -> None:
-        self.inner, self.name, self.source = inner, inner.name, inner.source
-        self.timeline, self.noise = inner.timeline, inner.noise
-
-    def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> StepperState:
-        return self.inner.init(y, first, extra)
-
-    def inputs(self, first: int, last: int) -> tuple[int, Inputs]:
-        return self.inner.inputs(first, last)
-
-    def step(
-        self, state: StepperState, inputs: Inputs, W: Tensor, H: Tensor | None
-    ) -> StepperState:
-        return self.inner.step(state, inputs, W, H)
-
-    def output(self, state: StepperState) -> Tensor:
-        return self.inner.output(state)
-
-    def retimed(self, timeline: Timeline) -> Stepper:
-        other = copy.copy(self)
-        other.inner, other.timeline = self.inner.retimed(timeline), timeline
-        return other

@@ -21,7 +21,7 @@ from .._model.calls import RandomState, called, may_leave_domain, probe_directio
 from .._model.coefficients import converted
 from .._model.equation import Linear
 from .._tracing import Trace
-from .base import Inputs, Stepper, StepperState, Wrapper
+from .base import Inputs, Stepper, StepperState
 from .scheme_stepper import SchemeStepper
 
 Condition = Callable[[Tensor], Tensor]  # from states to `(batch,)` booleans
@@ -78,13 +78,14 @@ class Crossing(NamedTuple):
     is_lost: Tensor  # whether the path exploded, and so did not arrive
 
 
-class Stopping(Wrapper):
+class Stopping(Stepper):
     """Freezes each path once one of the `conditions` holds. The steps must be equal."""
 
     def __init__(
         self, inner: Stepper, model: Any, y0: Tensor, conditions: Sequence[Condition]
     ) -> None:
-        super().__init__(inner)
+        self.inner, self.name, self.source = inner, inner.name, inner.source
+        self.timeline, self.noise = inner.timeline, inner.noise
         self.model, self.conditions, self._h = model, conditions, inner.timeline.longest_step
         self._to_slope = self._curvature = None
         masses = {"mass", "inverse_mass"}
@@ -107,7 +108,7 @@ class Stopping(Wrapper):
     def around(self, inner: Stepper) -> "Stopping":
         """The same boundaries and curves, for a revised stepper."""
         other = copy.copy(self)
-        Wrapper.__init__(other, inner)
+        other.inner, other.noise = inner, inner.noise
         return other
 
     def init(self, y: Tensor, first: int, extra: tuple[Tensor, ...] = ()) -> StoppingState:
