@@ -11,14 +11,14 @@ import torch.nn.functional as F
 
 from torchsde_conformal._backends import native
 from torchsde_conformal._backends.compiled import Compiled
-from torchsde_conformal._backends.interface import Block, Task, Unsupported
+from torchsde_conformal._backends.interface import Block, Task
 from torchsde_conformal._backends.native import kernel
 from torchsde_conformal._backends.native.lowering import RULES
 from torchsde_conformal._backends.step import trace_step
 from torchsde_conformal._model.bound import Channels
 from torchsde_conformal._noise.generator import Increments
 from torchsde_conformal._steppers.base import NoiseSpec
-from torchsde_conformal._tracing import PathFlagged, Trace
+from torchsde_conformal._tracing import PathFlagged, Trace, Unsupported
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 EDGES = [

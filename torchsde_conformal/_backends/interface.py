@@ -11,7 +11,6 @@ from torch import Tensor
 from .._containers import mapped, tensors_of
 from .._noise.generator import BLOCK_ELEMENTS, Cells, Increments
 from .._steppers.base import Inputs, Stepper, StepperState
-from .._tracing import Unsupported as Unsupported
 
 _LONGEST_BLOCK = 32
 

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tracing import View
-from ..interface import Unsupported
+from ..._tracing import Unsupported, View
 from .graph import COUPLED, Graph, held_as
 
 _TESTS = {"lt", "le", "eq", "ne"}

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..interface import Unsupported
+from ..._tracing import Unsupported
 from .array import (
     Array,
     Context,

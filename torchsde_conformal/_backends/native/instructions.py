@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..interface import Unsupported
+from ..._tracing import Unsupported
 
 LIBRARY = (
     *("expm1", "exp2", "log", "log1p", "log2", "log10", "pow", "hypot", "erf", "erfc", "lgamma"),

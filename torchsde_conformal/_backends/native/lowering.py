@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._compat import decomposition_table, overload_name, schema_of
-from ..._tracing import Trace, TracedOp, View, named_arguments
-from ..interface import Unsupported
+from ..._tracing import Trace, TracedOp, Unsupported, View, named_arguments
 from ..step import flat_storage
 from . import indexing, linalg, pointwise, reductions
 from .array import Array, Context, PathAxis, Rule, constant, deferred_in

@@ -253,7 +253,7 @@ RULES: dict[str, Rule] = {
     **{name: _in(lambda c, _: c.dtype, x) for name, x in _ARITHMETIC.items()},
     **{name: _in(lambda _, args: _common_dtype(args), x) for name, x in _COMPARISONS.items()},
     **{name: _in(lambda *_: torch.bool, x) for name, x in _LOGIC.items()},
-    "where": lambda *args: _where(*args),
+    "where": _where,
     "polygamma": _polygamma,
     "_assert_async": lambda _, x, *message: require(x.to(torch.bool)),
     "masked_fill": lambda context, x, mask, value: _where(context, mask, value, x),
