@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import finite_number
+from ._arguments import finite_number, parse_options
 from ._binding import bind
 from ._checks.differences import is_gradient
 from ._compat import outside_dynamo
@@ -14,7 +14,6 @@ from ._model.bound import BoundModel, Columns
 from ._model.calls import RandomState
 from ._model.equation import Linear
 from ._modes import solver_modes
-from ._options import parse_options
 from ._run.run import Run
 from ._schemes import SCHEMES
 from ._schemes.scheme import Scheme

@@ -9,12 +9,12 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._arguments import Options
 from .._backends.choice import Choice, choose_backend
 from .._backends.interface import Block, Eager, Observer, Task
 from .._containers import mapped, tensors_of
 from .._modes import is_transformed, retain_saved_tensors, solver_modes
 from .._noise.generator import Cells, Increments
-from .._options import Options
 from .._steppers.base import Inputs, Stepper, StepperState
 from .._timeline import Span
 from .._warnings import warn_once

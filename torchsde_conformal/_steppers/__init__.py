@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from .. import _compat
+from .._arguments import Options
 from .._binding import Model
-from .._options import Options
 from .._recognition.guess import PlainModel
 from .._schemes import SCHEMES
 from .._timeline import Timeline

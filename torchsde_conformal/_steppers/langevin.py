@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arguments import Options
 from .._binding import check_model
 from .._model.bound import BoundModel, control_cost
 from .._model.calls import RandomState, intercepted, restoring
 from .._model.equation import Linear
 from .._model.varying import StepCoefficients
 from .._modes import retain_saved_tensors, untransformed
-from .._options import Options
 from .._schemes.scheme import UNREACHABLE, Middle, Scheme, State, StepResult, Times
 from .._timeline import Timeline
 from .._tracing import Trace

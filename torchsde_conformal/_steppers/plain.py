@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arguments import Options
 from .._binding import check_model
 from .._containers import mapped, tensors_of
 from .._model.bound import Layout, as_index, control_cost
@@ -23,7 +24,6 @@ from .._model.equation import Linear
 from .._model.field import Field
 from .._model.varying import StepCoefficients
 from .._modes import count_true, largest, retain_saved_tensors, untransformed
-from .._options import Options
 from .._recognition.dynamics import Dynamics
 from .._recognition.guess import PlainModel, guess_for, needs_noise_remainder, record
 from .._recognition.probes import agree

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arguments import Options
 from .._model.bound import BoundModel
 from .._model.coefficients import EXACT
 from .._model.equation import Equation, Linear, commute, identity_like
@@ -29,7 +30,6 @@ from .._model.varying import (
     raise_if_out_of_range,
 )
 from .._modes import count_true
-from .._options import Options
 from .._schemes.scheme import Scheme, State, StepResult, Times
 from .._timeline import Timeline
 from .base import Stepper

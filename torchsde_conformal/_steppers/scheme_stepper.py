@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arguments import Options
 from .._containers import mapped, tensors_of
 from .._model.bound import UNREACHABLE_CONTROL, BoundModel
 from .._model.calls import is_raised_by_model
 from .._model.coefficients import EXACT, converted
 from .._model.varying import StepCoefficients, durations
 from .._modes import count_true
-from .._options import Options
 from .._schemes import systems
 from .._schemes.scheme import INDEFINITE, UNCONVERGED, UNREACHABLE, Scheme, Times
 from .._timeline import Span, Timeline, inner_span

@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import positive_number
+from .._arguments import Options, positive_number
 from .._compat import outside_dynamo
 from .._containers import mapped
 from .._model.calls import called, may_leave_domain
 from .._modes import solver_modes
 from .._noise.grid import GridBrownian
-from .._options import Options
 from .._run.monitor import Progress
 from .._run.run import Run
 from .._steppers import stepper_for

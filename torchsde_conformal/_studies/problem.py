@@ -10,7 +10,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._arguments import integer, positive_number, rounding_of
+from .._arguments import Options, integer, positive_number, rounding_of
 from .._backends.interface import Observer
 from .._binding import Model, bind, check_model
 from .._containers import tensors_of
@@ -19,7 +19,6 @@ from .._model.calls import RandomState, called, may_leave_domain, probe_directio
 from .._modes import UserFunction, solver_modes
 from .._noise.generator import probe_values
 from .._noise.grid import GridBrownian
-from .._options import Options
 from .._run.run import Run
 from .._schemes import SCHEMES
 from .._sde import LangevinSDE

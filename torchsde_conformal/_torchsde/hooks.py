@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _compat
+from .._arguments import options_for_compiling
 from .._binding import states_its_structure
 from .._compat import outside_dynamo
-from .._options import options_for_compiling
 from .._run.run import warn_of_eager
 from .._schemes import SCHEMES
 from .solver import SOLVERS, CheckedArguments, LangevinSolver, check_arguments

@@ -17,14 +17,13 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._arguments import finite_number, positive_number, rounding_of
+from .._arguments import Options, finite_number, parse_options, positive_number, rounding_of
 from .._binding import Model, bind
 from .._compat import BaseSDESolver, adaptive_stepping, brownian_domain, outside_dynamo
 from .._model.bound import check_state
 from .._modes import active_transforms, all_values, is_transformed, solver_modes, untransformed
 from .._noise.generator import draw_seed
 from .._noise.grid import BrownianOnGrid
-from .._options import Options, parse_options
 from .._run.adjoint import solve_with_checkpoints
 from .._run.monitor import Progress, check_output_fits, watch_gradients
 from .._run.run import Run

@@ -10,14 +10,13 @@ import torchsde
 from torch import Tensor
 
 from .. import _compat
-from .._arguments import finite_number, positive_number
+from .._arguments import Options, finite_number, positive_number
 from .._binding import check_model
 from .._compat import outside_dynamo
 from .._model.bound import BoundModel, check_state
 from .._model.calls import RandomState
 from .._model.langevin import bind_langevin, evaluate_afresh
 from .._modes import is_transformed, solver_modes
-from .._options import Options
 from .._run.monitor import check_output_fits
 from .._run.noise import AskedOnce
 from .._run.run import Run, warn_of_eager
