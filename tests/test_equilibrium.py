@@ -88,6 +88,14 @@ def test_a_mass_matrix_shaped_coordinates_and_integrals():
     torch.testing.assert_close(mass.grad, torch.tensor([[0, 0.25], [0.25, 0]]), atol=0.01, rtol=0)
 
 
+def test_an_indicator_has_a_gradient():
+    """In a unit well around c, the share of q > 0 is Φ(c), whose slope at 0 is 1/√(2π)."""
+    (centre,) = learnable(0.0)
+    sde = tc.LangevinSDE(lambda q: (q[:, 0] - centre) ** 2 / 2, friction=1.0, kT=1.0)
+    tc.equilibrium_mean(sde, normals(2**12, 2), lambda q, p: q[:, 0] > 0).backward()
+    assert centre.grad.item() == pytest.approx((2 * torch.pi) ** -0.5, rel=0.005)
+
+
 def test_sigma_and_friction_set_the_temperature():
     sigma, friction, mass = parameters = learnable(2.0, 0.5, 4.0)
     sde = tc.LangevinSDE(lambda q: q[:, 0] ** 2 / 2, friction=friction, sigma=sigma, mass=mass)

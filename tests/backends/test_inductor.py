@@ -81,6 +81,19 @@ def test_the_graph_of_each_method_has_the_eager_gradients(method, interpreted_gr
     assert_gradients_agree(sde, method, y0, inputs, ts=[0, 0.1, 0.25], dt=0.05)
 
 
+@pytest.mark.parametrize(
+    "potential",
+    [
+        lambda q: torch.fft.rfft(q).abs().square().sum(-1) / 4,
+        lambda q: torch.linalg.eigh(q.view(-1, 2, 2) @ q.view(-1, 2, 2).mT)[1][:, 0, 0] ** 2,
+        lambda q: torch.linalg.svd(q.view(-1, 2, 2))[1][:, 0],
+    ],
+    ids=["Fourier transform", "eigenvectors", "SVD"],
+)
+def test_operations_that_the_native_kernel_lacks(potential, interpreted_graphs):
+    assert_agrees(model(potential), "baoab", torch.randn(3, 8), ts=[0, 0.2], atol=1e-10)
+
+
 def test_without_a_compiler_only_what_is_not_native_warns_and_runs_eagerly(tmp_path):
     script = """
 import sys, torch, torchsde, torchsde_conformal as tc

@@ -109,6 +109,14 @@ def test_a_constant_that_is_read_into_python_is_read_again():
         assert_agrees(sde, "baoab", options=CHECKED)
 
 
+def test_a_mask_that_selects_other_entries_is_never_stale():
+    mask = torch.tensor([True, False, False])
+    sde = model(lambda q: harmonic(q[:, mask]))
+    for values in ([True, False, False], [False, True, False], [False, True, True]):
+        mask.copy_(torch.tensor(values))
+        assert_agrees(sde, "baoab", torch.ones(2, 6), options=CHECKED)
+
+
 def test_a_number_in_a_custom_backward_pass_is_never_stale():
     class Scaled(torch.autograd.Function):
         forward = staticmethod(lambda ctx, q: q.clone())

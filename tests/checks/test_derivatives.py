@@ -218,7 +218,7 @@ def test_a_force_whose_backward_has_no_derivative_serves_only_training():
         check(Cubic.apply, torch.randn(2, 2), is_potential=False, derivatives=1)
 
 
-def test_a_held_tensor_raises_the_need_only_while_gradients_are_on():
+def test_a_captured_tensor_raises_the_need_only_while_gradients_are_on():
     k = torch.tensor(500.0, requires_grad=True)
 
     def potential(q):
@@ -242,7 +242,9 @@ def test_a_leaf_that_the_force_makes_for_itself_is_not_training():
 @pytest.mark.parametrize(
     "fault", [None, "no gradient", "half the gradient", "constant in backward"]
 )
-def test_the_derivatives_in_a_held_tensor_are_checked_without_firing_its_hooks(fault, is_potential):
+def test_the_derivatives_in_a_captured_tensor_are_checked_without_firing_its_hooks(
+    fault, is_potential
+):
     raw, fired = torch.tensor(0.3, requires_grad=True), []
     k = raw.exp()
     for x in (raw, k):

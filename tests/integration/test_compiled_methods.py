@@ -87,6 +87,15 @@ def test_milstein_keeps_no_graph_if_nothing_is_trained():
     assert not compiled[0].requires_grad
 
 
+def test_milstein_keeps_its_correction_in_inference_mode():
+    sde = Functions(lambda t, y: 0 * y, lambda t, y: y)
+    bm, y0 = interval(), start()
+    W = bm(0.0, 0.25)
+    with torch.inference_mode():
+        ys = torchsde.sdeint(sde, y0, [0.0, 0.25], bm, "milstein", 0.25, options=COMPILE)
+    assert_close(ys[-1], y0 * (1 + W + (W**2 - 0.25) / 2))
+
+
 def test_logqp_and_names():
     settings = {"names": {"drift": "h", "prior_drift": "f"}, "logqp": True}
     assert_same(Model(), start(), TS, lambda: interval(3), method="euler", dt=0.1, **settings)

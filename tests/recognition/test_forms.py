@@ -270,3 +270,15 @@ def test_the_studies_take_a_plain_model():
     assert [table.strong_order[x] for x in methods] == pytest.approx([2, 1, 2], abs=0.35)
     with pytest.raises(ValueError, match="linear_moments needs"):
         tc.linear_moments(well(), y0, t1=1.0)
+
+
+def test_a_mean_field_over_the_batch_is_solved_or_refused(method):
+    sde = by_column(lambda t, x, v: (v, x.mean() - x), (0, 0))
+    y0 = torch.tensor([[0.0, 0.0], [2.0, 0.0]])
+    if method in ("conformal2", "conformal3"):
+        with pytest.raises(ValueError, match="couples the paths"):
+            solve(sde, method, y0)
+    else:
+        expected = 1 + torch.tensor([-1.0, 1.0]) * math.cos(1)
+        found = solve(sde, method, y0, dt=0.01)[-1, :, 0]
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-5)

@@ -69,7 +69,7 @@ def test_the_warning_of_a_lost_path_tells_the_truth_about_gradients(sdeint):
         ({"kT": lambda t: 0 * t}, [0.0, 1.0], 1e5, "the passing of time"),
     ],
 )
-def test_a_term_that_float32_eats_is_warned_of(settings, y0, t0, lost):
+def test_a_term_that_float32_rounds_away_is_warned_of(settings, y0, t0, lost):
     sde = model(force=torch.zeros_like, **{"kT": 0.0} | settings)
     arguments = {"ts": [t0, t0 + 2], "dt": 1e-3, "options": {"compile": True}}
     with pytest.warns(tc.StabilityWarning, match=f"float32 distorts {lost}.*float64"):

@@ -140,7 +140,7 @@ def test_chunks_change_nothing(chunk_size):
 
 
 @pytest.mark.parametrize("where", ["force", "observable"])
-def test_chunks_do_not_part_paths_that_feel_each_other(where):
+def test_coupled_paths_stay_in_one_chunk(where):
     sde = model(force=lambda q: -q - (where == "force") * 3 * q.roll(1, 0))
     observables = {"x": lambda q, p: (q - (where != "force") * q.mean(0))[:, 0] ** 2}
     settings = {"y0": torch.rand(6, 2), "observables": observables}

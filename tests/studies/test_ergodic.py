@@ -163,7 +163,7 @@ def test_order_of_the_long_run_error(method, order, dts, factors):
     limit = math.log2(stationary_bias(0.04) / stationary_bias(0.02))
     print(f"order {slope:.2f} ± {stderr:.2f}, and {limit:.3f} at small steps")
     assert stderr < 0.15
-    assert abs(slope - order) < 0.2 + 2 * stderr  # steps this large feel the next order too
+    assert abs(slope - order) < 0.2 + 2 * stderr  # steps this large show the next order too
     assert limit == pytest.approx(order, abs=0.03)
 
 
@@ -173,6 +173,15 @@ def test_error_bar_of_an_oscillator_matches_its_spectrum():
     result = long_run(model(friction=2.0), torch.zeros(2000, 2), **settings)
     expected = math.sqrt(2 * 2.0 / 300 / 2000)
     assert result.stderr["q"] == pytest.approx(expected, rel=4 / math.sqrt(2 * 2000))
+
+
+@pytest.mark.parametrize(
+    ("paths", "samples", "is_known"), [(1, 7, False), (1, 8, True), (32, 7, True)]
+)
+def test_few_paths_need_eight_samples_for_an_error_bar(paths, samples, is_known):
+    settings = {"t1": 4.0 * samples, "dt": 1.0, "every": 4, "burn_in": 0.0}
+    result = long_run(model(), torch.zeros(paths, 2), observables=POSITION, **settings)
+    assert math.isfinite(result.stderr["q"]) == is_known
 
 
 @pytest.mark.parametrize("pairs", [1, 600])

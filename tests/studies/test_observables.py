@@ -52,6 +52,14 @@ def test_arrays_and_histograms_of_groups_equal_a_stored_trajectory(compile, plt)
     assert [ax.get_xlabel() for ax in found.plot().axes] == ["shares", "entry", "group"]
 
 
+@pytest.mark.parametrize(("entries", "shown"), [(12, 12), (13, 11), (500, 11)])
+def test_a_table_has_at_most_twelve_rows_for_an_array(entries, shown):
+    wide = {"wide": lambda y: y[:, :1] * torch.arange(1, 1 + entries)}
+    lines = str(long_run(model(), t1=5.0, observables=wide)).splitlines()
+    assert sum(line.startswith("wide[") for line in lines) == shown
+    assert any(f"11 of {entries} entries" in line for line in lines) == (entries > 12)
+
+
 @given(st.lists(st.floats(-5, 5, width=32), min_size=2, max_size=40, unique=True))
 def test_any_edges_bin_as_numpy_does(edges):
     edges = np.sort(edges)
