@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
@@ -18,6 +20,8 @@ settings.load_profile("seeded")
 # The tests run side by side in processes, where threads only get in each other's way.
 torch.set_num_threads(1)
 torch.set_default_dtype(torch.float64)
+# A shell that starts the tests in the background has them ignore Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

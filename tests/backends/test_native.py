@@ -244,11 +244,9 @@ def test_a_forked_worker_gets_threads_of_its_own(two_threads):
 
 def test_ctrl_c_ends_a_run_that_would_take_days():
     solve(model(), "baoab", torch.zeros(64, 2), options=COMPILE)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         solve(model(), "baoab", torch.zeros(64, 2), ts=[0, 1e10], options=COMPILE)
-    signal.signal(signal.SIGINT, handler)
 
 
 def every_kind_of_instruction():

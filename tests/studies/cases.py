@@ -142,6 +142,4 @@ def _worker(folder):
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    # A shell that starts the tests in the background has them ignore Ctrl-C.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     {"killed": _killed, "worker": _worker}[sys.argv[1]](Path(sys.argv[2]))
