@@ -8,7 +8,6 @@ import contextlib
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")
 
@@ -32,27 +31,34 @@ class Remote(torch.Tensor):
         raise RuntimeError("The device is not switched on.")
 
 
+def _each_tensor(function, tree):
+    """torch's own tree functions would take most of these tests' time."""
+    if isinstance(tree, list | tuple):
+        return type(tree)([_each_tensor(function, x) for x in tree])
+    if isinstance(tree, dict):
+        return {key: _each_tensor(function, x) for key, x in tree.items()}
+    return function(tree) if isinstance(tree, torch.Tensor) else tree
+
+
 class _Operations(TorchDispatchMode):
     synchronisations = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
-        places = {
-            isinstance(x, Remote)
-            for x in tree_leaves((args, kwargs))
-            if torch.is_tensor(x) and (x.ndim or isinstance(x, Remote))
-        }
+        tensors = []
+        _each_tensor(tensors.append, (args, kwargs))
+        places = {isinstance(x, Remote) for x in tensors if isinstance(x, Remote) or x.ndim}
         if len(places) > 1 and not name.startswith(("copy", "index")):
             raise RuntimeError(f"{name} got tensors on two devices.")
         is_remote = True in places
         if kwargs.get("device") is not None:
             is_remote, kwargs["device"] = kwargs["device"] == DEVICE, HOST
         self.synchronisations += True in places and (name == "_local_scalar_dense" or not is_remote)
-        local_args, local_kwargs = tree_map_only(Remote, lambda x: x.local, (args, kwargs))
+        local_args, local_kwargs = _each_tensor(lambda x: getattr(x, "local", x), (args, kwargs))
         result = func(*local_args, **local_kwargs)
         if func._schema.is_mutable:
             return args[0]
-        return tree_map_only(torch.Tensor, Remote, result) if is_remote else result
+        return _each_tensor(Remote, result) if is_remote else result
 
 
 class _Literals(TorchFunctionMode):

@@ -1,9 +1,7 @@
 """Every example runs in its quick form, and prints what it should."""
 
-import os
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import pytest
@@ -12,20 +10,14 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture
-def run(tmp_path, request):
+def run(as_a_new_user, request, monkeypatch, capsys):
     """Runs the example that the test is named after."""
 
     def run(*arguments):
-        script = EXAMPLES / f"{request.node.name.removeprefix('test_')}.py"
-        result = subprocess.run(
-            [sys.executable, script, *arguments],
-            cwd=tmp_path,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg", "PYTHONUTF8": "1"},
-            capture_output=True,
-            encoding="utf-8",
-        )
-        assert result.returncode == 0, result.stderr
-        return result.stdout
+        script = str(EXAMPLES / f"{request.node.name.removeprefix('test_')}.py")
+        monkeypatch.setattr("sys.argv", [script, *arguments])
+        runpy.run_path(script, run_name="__main__")
+        return capsys.readouterr().out
 
     return run
 

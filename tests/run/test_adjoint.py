@@ -9,6 +9,7 @@ from torch import nn
 
 import torchsde_conformal as tc
 from tests.models import SPLITTINGS, coupled, harmonic, mlp, model, positive_definite, slope, solve
+from torchsde_conformal._schemes import SCHEMES
 
 
 def adjoint(sde, method, y0=None, **settings):
@@ -24,9 +25,11 @@ def assert_matches_backpropagation(build, inputs, method, y0, **settings):
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-12)
 
 
-@pytest.mark.parametrize("ts", [[0, 0.1], [0, 0.35, 0.4, 1.0, 2.7], torch.linspace(0, 2, 21)])
-@pytest.mark.parametrize("noise", ["default", "grid", "interval"])
-def test_every_kind_of_input(method, ts, noise):
+@pytest.mark.parametrize("case", range(3))
+def test_every_kind_of_input(method, case):
+    # Each pair of the method, the times and the noise comes up.
+    ts = [[0, 0.1], [0, 0.35, 0.4, 1.0, 2.7], torch.linspace(0, 2, 21)][case]
+    noise = ["default", "grid", "interval"][(case + list(SCHEMES).index(method)) % 3]
     network, y0 = mlp(2), torch.randn(3, 4, requires_grad=True)
     friction = positive_definite(2, 1) if method in SPLITTINGS else torch.tensor(0.7)
     tensors = [

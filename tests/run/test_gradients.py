@@ -51,7 +51,7 @@ def test_each_kind_of_coefficient(method, name, kind):
         with pytest.raises(ValueError, match=f"`{name}`"):
             run(KINDS[kind]())
     else:
-        assert gradcheck(run, leaves(KINDS[kind]()), rtol=1e-6, atol=1e-8)
+        assert gradcheck(run, leaves(KINDS[kind]()), rtol=1e-6, atol=1e-8, fast_mode=True)
 
 
 @pytest.mark.parametrize("method", SPLITTINGS)

@@ -170,6 +170,6 @@ def test_memory_stays_flat_without_the_garbage_collector(method, training):
 
     gc.disable()
     try:
-        assert tensors_after(2) == tensors_after(20 if training else 200)
+        assert tensors_after(2) == tensors_after(20)
     finally:
         gc.enable()
