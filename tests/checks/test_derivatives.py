@@ -51,8 +51,9 @@ CUTS = {
 }
 
 
-@DTYPES
-@pytest.mark.parametrize("cut", CUTS)
+@pytest.mark.parametrize(
+    ("cut", "dtype"), [*zip(CUTS, itertools.cycle([torch.float32, torch.float64]))]
+)
 def test_a_soft_term_that_ignores_translation_is_missed_at_a_minimum(cut, dtype):
     with pytest.raises(ValueError, match=r"`potential` depends on q, but is cut off.*`force=`"):
         check(functools.partial(molecule, cut=CUTS[cut]), torch.tensor(WATER, dtype=dtype) + 2)

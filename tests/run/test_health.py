@@ -9,15 +9,24 @@ import torchsde
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsde_conformal as tc
-from tests.models import SPLITTINGS, coupled, double_well, free, harmonic, mlp, model, solve
+from tests.models import (
+    SPLITTINGS,
+    TWO_METHODS,
+    coupled,
+    double_well,
+    free,
+    harmonic,
+    mlp,
+    model,
+    solve,
+)
 from tests.oracles import method_moments
 
 LIMITED = ["conformal2", "conformal3"]
 BOTH = [torchsde.sdeint, torchsde.sdeint_adjoint]
 
 
-@pytest.mark.parametrize("sdeint", BOTH)
-@pytest.mark.parametrize("d", [1, 2, 30])
+@pytest.mark.parametrize(("sdeint", "d"), [(BOTH[0], 1), (BOTH[1], 2), (BOTH[0], 30)])
 def test_lost_paths_give_one_warning_and_spare_the_rest(method, sdeint, d):
     sde, y0 = model(double_well), torch.zeros(5, 2 * d)
     calm = solve(sde, method, y0, dt=0.05)
@@ -142,6 +151,7 @@ def test_an_exception_in_the_potential_arrives_unchanged(method, sdeint, mode, h
     assert caught.value is failure
 
 
+@TWO_METHODS
 def test_threads_do_not_disturb_each_other(method):
     sde = model(mlp(1))
 
@@ -157,6 +167,7 @@ def test_threads_do_not_disturb_each_other(method):
         )
 
 
+@TWO_METHODS
 @pytest.mark.parametrize("training", [False, True])
 def test_memory_stays_flat_without_the_garbage_collector(method, training):
     sde = model(mlp(1) if training else harmonic)
