@@ -1,4 +1,4 @@
-"""Studies that run both in the tests and in the processes that they start."""
+"""Studies and training that run both in the tests and in the processes that they start."""
 
 import os
 import signal
@@ -7,12 +7,15 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+import torchsde
+from torch import nn
 
 import torchsde_conformal as tc
 from tests.models import double_well, model
 
 ROOT = Path(__file__).parents[2]
 OBSERVABLES = {"cos": lambda q, p: torch.cos(q + p)[:, 0], "p2": lambda q, p: p[:, 0] ** 2}
+TRAINED_PATHS = 6
 
 
 class Plain:
@@ -89,6 +92,36 @@ def sharded_studies(paths, **options):
     )
 
 
+class Simulator(nn.Module):
+    """A module that calls the solver, for DistributedDataParallel."""
+
+    def __init__(self, sdeint):
+        super().__init__()
+        torch.manual_seed(0)
+        potential = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1, bias=False))
+        self.sde = tc.LangevinSDE(potential, friction=nn.Parameter(torch.tensor(1.0)), kT=0.5)
+        self.sdeint = sdeint
+
+    def forward(self, first, count):
+        y0 = torch.linspace(-1, 1, 2 * TRAINED_PATHS).reshape(-1, 2)[first : first + count]
+        bm = tc.GridBrownian(dt=0.05, size=(count, 1), seed=1, first_path=first)
+        return self.sdeint(self.sde, y0, [0, 0.5, 1], bm, "conformal4", dt=0.1).square().mean()
+
+
+def training_gradients(wrap, first, count):
+    """After two optimiser steps, since DDP checks each iteration at the start of the next."""
+    results = []
+    for sdeint in (torchsde.sdeint, torchsde.sdeint_adjoint):
+        module = wrap(Simulator(sdeint))
+        optimiser = torch.optim.SGD(module.parameters(), lr=0.1)
+        for _ in range(2):
+            optimiser.zero_grad()
+            module(first, count).backward()
+            optimiser.step()
+        results.append([x.grad for x in module.parameters()])
+    return results
+
+
 def _killed(folder):
     sde = well_that_calls(lambda: os.kill(os.getpid(), signal.SIGKILL), after=500)
     long_run(sde, checkpoint=folder / "run.npz", checkpoint_seconds=0)
@@ -136,7 +169,10 @@ def _worker(folder):
     results["passage"] = str(stopped)
     results["handler is restored"] = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     results["resumed"] = numbers(long_run(checkpoint=folder / "run.npz", distributed=True))
+    wrap, share = nn.parallel.DistributedDataParallel, TRAINED_PATHS // 2
+    results["gradients"] = training_gradients(wrap, rank * share, share)
     torch.save(results, folder / f"rank{rank}.pt")
+    dist.barrier()
     dist.destroy_process_group()
 
 

@@ -6,7 +6,14 @@ import sys
 import pytest
 import torch
 
-from tests.studies.cases import ROOT, long_run, numbers, sharded_studies
+from tests.studies.cases import (
+    ROOT,
+    TRAINED_PATHS,
+    long_run,
+    numbers,
+    sharded_studies,
+    training_gradients,
+)
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +44,12 @@ def test_two_workers_equal_one(ranks, case, paths):
     alone = sharded_studies(paths, seed=1)
     for results in ranks:
         torch.testing.assert_close(results[case], alone, rtol=1e-10, atol=1e-12, equal_nan=True)
+
+
+def test_data_parallel_training_gives_the_gradients_of_one_worker(ranks):
+    alone = training_gradients(lambda module: module, 0, TRAINED_PATHS)
+    for results in ranks:
+        torch.testing.assert_close(results["gradients"], alone, rtol=1e-12, atol=0)
 
 
 def test_without_a_seed_all_use_that_of_the_first_rank(ranks):
