@@ -12,7 +12,7 @@ from torch import Tensor
 import torchsde_conformal as tc
 
 METHODS = ["euler", "srk", "conformal2", "baoab", "conformal4"]
-T1, DTS, PATHS = 1.0, [1 / 4, 1 / 8, 1 / 16, 1 / 32], 50_000
+T1, DTS = 1.0, [1 / 4, 1 / 8, 1 / 16, 1 / 32]
 DT = DTS[1]
 
 
@@ -41,11 +41,13 @@ def milliseconds(y0: Tensor, method: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results"))
-    output = parser.parse_args().output
-    y0 = torch.tensor([2.5, 0.0], dtype=torch.float64).repeat(PATHS, 1)
+    parser.add_argument("--paths", type=int, default=50_000)
+    arguments = parser.parse_args()
+    output, paths = arguments.output, arguments.paths
+    y0 = torch.tensor([2.5, 0.0], dtype=torch.float64).repeat(paths, 1)
     observables = {"the mean angle": lambda angle, speed: angle[:, 0]}
 
-    print(f"A noisy pendulum, written as a plain torchsde model: {PATHS:,} paths to t={T1:g}.\n")
+    print(f"A noisy pendulum, written as a plain torchsde model: {paths:,} paths to t={T1:g}.\n")
     print(f"    torchsde.sdeint(Pendulum(), y0, [0, {T1:g}], method=..., dt={DT})\n")
     study = tc.compare(
         Pendulum(), y0, t1=T1, observables=observables, methods=METHODS, dts=DTS, seed=0

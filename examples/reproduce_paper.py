@@ -86,7 +86,7 @@ class Size(NamedTuple):
 PAPER = Size(
     paths=5000, dts=[2.0**-k for k in range(3, 8)], share_of_horizon=1.0, many_paths=200_000
 )
-QUICK = Size(paths=1000, dts=[2.0**-k for k in range(3, 6)], share_of_horizon=0.04, many_paths=5000)
+QUICK = Size(paths=400, dts=[2.0**-k for k in range(3, 6)], share_of_horizon=0.02, many_paths=1000)
 
 
 def integrate(points: Tensor, weights: Tensor) -> dict[str, float]:

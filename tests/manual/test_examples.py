@@ -51,7 +51,7 @@ def test_kramers_turnover(run, tmp_path):
 
 
 def test_demo(run, tmp_path):
-    output = run()
+    output = run("--paths=8000")
     orders = {k: float(x) for k, x in re.findall(r"^(\w+) .* ([\d.]+) ± 0.0", output, re.MULTILINE)}
     # The noise is weak, and without noise srk's tableau for diagonal noise has order 3.
     expected = {"euler": 1, "srk": 3, "conformal2": 2, "baoab": 2, "conformal4": 4}
