@@ -129,7 +129,13 @@ def test_only_continuous_operations_rule_out_a_jump(function, may_jump):
         lambda i: TABLE[..., i, None],
         lambda i: TABLE[i, i + 1],
         lambda i: TABLE[torch.tensor([2, 0]), i],
-        lambda i: TABLE.view(3, 2, 2)[TABLE[:, :2] > 0.3, i],
+        pytest.param(
+            lambda i: TABLE.view(3, 2, 2)[TABLE[:, :2] > 0.3, i],
+            marks=pytest.mark.skipif(
+                TABLE.view(3, 2, 2)[torch.ones(3, 2, dtype=torch.bool), 0][1] != TABLE[0, 2],
+                reason="This torch applies an integer after a mask to the wrong axis.",
+            ),
+        ),
     ],
 )
 def test_an_index_with_no_axes_stays_a_tensor(lookup):
