@@ -8,7 +8,7 @@ demo: $(VENV)/demo.installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/dev.installed
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
