@@ -41,10 +41,12 @@ class LearnedForce(nn.Module):
         return torch.cat([torch.zeros_like(q), torch.full_like(p, 0.3)], 1)
 
 
-def short_call(method: str, paths: int, steps: int, compile: bool = False) -> Callable[[], Any]:
+def readme_call(
+    method: str, paths: int, steps: int, compile: bool = False, dt: float = 0.1
+) -> Callable[[], Any]:
     y0, options = torch.ones(paths, 2, dtype=torch.float32), {"compile": True} if compile else None
-    solve = functools.partial(torchsde.sdeint, DoubleWell(), y0, [0, steps / 8], options=options)
-    return functools.partial(solve, method=method, dt=1 / 8)
+    solve = functools.partial(torchsde.sdeint, DoubleWell(), y0, [0, steps * dt], options=options)
+    return functools.partial(solve, method=method, dt=dt)
 
 
 def training_step(method: str, steps: int, compile: bool = False) -> Callable[[], Any]:
@@ -60,12 +62,16 @@ def drop_in() -> Iterator[Race]:
             title = f"training a network's force, {steps} steps: eager {method} against srk"
             yield Race(title, training_step(method, steps), training_step("srk", steps), target)
     title = "the README's class, 256 paths, 10 steps: eager conformal2 against srk"
-    yield Race(title, short_call("conformal2", 256, 10), short_call("srk", 256, 10), 2)
+    yield Race(title, readme_call("conformal2", 256, 10), readme_call("srk", 256, 10), 2)
     title = "the README's class, 256 paths, 10 steps: compiled conformal4 against eager euler"
-    yield Race(title, short_call("conformal4", 256, 10, True), short_call("euler", 256, 10), 1)
+    yield Race(title, readme_call("conformal4", 256, 10, True), readme_call("euler", 256, 10), 1)
     title = "training a network's force, 20 steps: compiled conformal4 against eager euler"
     yield Race(title, training_step("conformal4", 20, True), training_step("euler", 20), 1)
     for steps in (1, 10, 100):
         title = f"the README's class, 1000 paths, {steps} steps: eager conformal4 against euler"
-        runs = (short_call(method, 1000, steps) for method in ("conformal4", "euler"))
+        runs = (readme_call(method, 1000, steps) for method in ("conformal4", "euler"))
         yield Race(title, *runs, None)
+    for method, dt, steps in (("conformal4", 0.1, 10_000), ("euler", 0.01, 100_000)):
+        title = f"the README's class, 1000 paths, {steps} steps: compiled {method} against eager"
+        runs = readme_call(method, 1000, steps, True, dt), readme_call(method, 1000, 1000, dt=dt)
+        yield Race(f"{title}, a step", *runs, None, (steps, 1000))

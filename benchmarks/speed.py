@@ -205,7 +205,7 @@ def training(effort: Effort) -> None:
 
 def first_call(effort: Effort) -> None:
     rows = []
-    for name in ("conformal2 compiled", "conformal4 compiled", "ALIGN"):
+    for name in (startup.README, "conformal2 compiled", "conformal4 compiled", "ALIGN"):
         with tempfile.TemporaryDirectory() as cache:
             rows.append([name, in_new_process(startup.first_call, name, cache)])
     rows = [[*row, rows[-1][1] / row[1]] for row in rows]
