@@ -74,6 +74,7 @@ def main() -> None:
     ax.set(title="The same model with each method: lower is better", xlabel="step dt")
     ax.set(ylabel="error in the mean angle")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    ax.autoscale(axis="y")  # the legend needs no room above the data
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "demo.png", dpi=110)
     print(f"\nSaved {output / 'demo.png'}")
