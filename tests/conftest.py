@@ -29,6 +29,13 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def float32_by_default():
+    torch.set_default_dtype(torch.float32)
+    yield
+    torch.set_default_dtype(torch.float64)
+
+
 @pytest.fixture(params=list(SCHEMES))
 def method(request):
     return request.param

@@ -6,17 +6,12 @@ import torchsde
 
 import torchsde_conformal as tc
 from tests.devices import DEVICE, accelerator
-from tests.models import coupled, model, solve
+from tests.models import TWO_METHODS, coupled, model, solve
 from tests.recognition.plain import well
 
 OBSERVABLES = {"q": lambda q, p: q[:, 0]}
 
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    torch.set_default_dtype(torch.float32)
-    yield
-    torch.set_default_dtype(torch.float64)
+pytestmark = pytest.mark.usefixtures("float32_by_default")
 
 
 def assert_same_on_both(function, width=2):
@@ -56,7 +51,7 @@ def test_every_method_and_addition(method):
     assert_same_on_both(lambda y0: solve(everything(y0.device), method, y0, ts, logqp=True)[0], 5)
 
 
-@pytest.mark.parametrize("method", ["conformal2", "conformal4"])
+@TWO_METHODS
 def test_a_friction_matrix_of_the_position(method):
     friction = tc.OfPosition(lambda q: (2 + q.sin()).diag_embed() + 0.5, matrix=True)
     assert_same_on_both(lambda y0: solve(model(friction=friction), method, y0, [0, 0.3]), 4)
